@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run each with `python -m experiments.NAME`."""

@@ -1,0 +1,57 @@
+"""What a benchmark is made of."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """One contestant, set up and ready to time.
+
+    Attributes:
+        function: Called as `function(*arguments)`. If it is jitted, its memory is reported.
+        arguments: The arrays, passed in so that no side gains from constant folding.
+        error: The largest error of the function's result against the truth.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    error: Callable[[Any], float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Contest:
+    """The two sides of a work. Calling `ours` or `peer` does, and so times, its set-up.
+
+    Attributes:
+        tolerance: In float64, the error that neither side may exceed.
+        agreement: If both sides compute the same array, how far apart they may be in float64.
+    """
+
+    ours: Callable[[], Side]
+    peer: Callable[[], Side]
+    tolerance: float
+    agreement: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """A job that we and a peer both do.
+
+    Attributes:
+        target: The least ratio of the peer's time to ours that we accept.
+        goal: The ratio that we aim at.
+        prepare: Makes the inputs from the dtype of our side and a factor on all counts, which is
+            1 except in the quick mode.
+        cold: Whether our time is that of the first call, compilation included.
+    """
+
+    number: int
+    name: str
+    description: str
+    peer: str
+    target: float
+    goal: float
+    prepare: Callable[[Any, float], Contest]
+    cold: bool = False

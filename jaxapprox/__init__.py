@@ -1,0 +1,13 @@
+"""Differentiable approximation on meshes, scattered data and grids, in JAX."""
+
+from jaxapprox._core.approximant import Approximant
+from jaxapprox._core.outside import Fill
+from jaxapprox._domains.grid import Grid
+from jaxapprox._domains.quadrature import simplex_quadrature
+
+__all__ = [
+    "Approximant",
+    "Fill",
+    "Grid",
+    "simplex_quadrature",
+]

@@ -1,0 +1,299 @@
+"""The contract that every family keeps."""
+
+import abc
+import copy
+import functools
+import math
+from typing import Any, Self, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.sparse import BCOO
+from jaxtyping import Float, Inexact
+
+from jaxapprox._core.batching import over_rows
+from jaxapprox._core.checks import as_inexact, as_real, check_leading_shape, real_dtype
+from jaxapprox._core.domain import Domain, Placement, flatten_points
+from jaxapprox._core.gather import Stencil, total
+from jaxapprox._core.outside import Outside, Policy
+
+
+class Approximant(eqx.Module):
+    """A pytree that behaves like a function, and is linear in its `coefficients`.
+
+    Points have shape `(..., d)`, or `(...)` on a domain that was built from scalars. Values have
+    shape `(..., *channels)`. Every method works under `jit`, `vmap`, `jvp` and `vjp`.
+
+    Attributes:
+        coefficients: The linear parameters, channels last. Any values give a valid approximant.
+    """
+
+    coefficients: eqx.AbstractVar[Array]
+    _policy: eqx.AbstractVar[Policy]
+
+    def __check_init__(self) -> None:
+        check_leading_shape(
+            self.coefficients, "coefficients", self._basis_shape, "one per basis function"
+        )
+        self._policy.check_fits(self.channels, self.coefficients.dtype)
+
+    def __call__(self, x: Any) -> Array:
+        """The values at the points `x`, of shape `(..., *channels)`."""
+        return _derivative(self, _as_argument(self, x), 0)
+
+    def gradient(self, x: Any) -> Array:
+        """The first derivatives, `(..., *channels, d)`. At a kink, those of an adjacent piece."""
+        return _derivative(self, _as_argument(self, x), 1)
+
+    def hessian(self, x: Any) -> Array:
+        """The second derivatives, of shape `(..., *channels, d, d)`."""
+        return _derivative(self, _as_argument(self, x), 2)
+
+    def on_grid(self, grid: Any) -> Array:
+        """The values at all nodes of a `Grid`, of shape `(*grid.shape, *channels)`."""
+        if not hasattr(grid, "axes"):
+            raise TypeError(f"grid must be a Grid, got {grid!r:.60}. For points, call a(x).")
+        if grid.dimension != self.domain.dimension:
+            raise ValueError(
+                f"grid must have the approximant's {self.domain.dimension} dimensions, "
+                f"got {grid.dimension}."
+            )
+        return _on_grid(self, grid)
+
+    def integral(self) -> Array:
+        """The integral over the domain, of shape `channels`."""
+        return _integral(self)
+
+    def basis(self, x: Any) -> BCOO:
+        """The sparse matrix that maps the flat coefficients to the flat values at `x`.
+
+        It has a row per point and a column per basis function, so that
+        `a.basis(x) @ a.coefficients.reshape(-1, *a.channels)` holds `a(x)`. Where `a(x)` is NaN
+        or a non-zero `Fill`, which no weights can give, the row is NaN.
+        """
+        indices, weights = stencil_at(self, _as_argument(self, x))
+        rows = jnp.broadcast_to(jnp.arange(len(indices), dtype=jnp.int32)[:, None], indices.shape)
+        positions = jnp.stack([rows.ravel(), indices.ravel()], axis=1)
+        shape = (len(indices), math.prod(self._basis_shape))
+        return BCOO((weights.ravel(), positions), shape=shape)
+
+    def replace(
+        self,
+        *,
+        coefficients: Any = None,
+        D: Any = None,
+        vertices: Any = None,
+        outside: Outside | None = None,
+    ) -> Self:
+        """A copy with new parameters, which may be traced.
+
+        Args:
+            coefficients: New linear parameters. Their channels may differ from the old ones.
+            D: A new width, for a quasi-interpolant.
+            vertices: New vertex positions, for an approximant on a mesh.
+            outside: A new mode for points beyond the domain.
+        """
+        new = self
+        if coefficients is not None:
+            coefficients = as_inexact(coefficients, "coefficients", self.coefficients)
+            new = with_fields(new, coefficients=coefficients)
+        if outside is not None:
+            new = with_fields(new, _policy=Policy(outside))
+        Approximant.__check_init__(new)
+        new = new if D is None else new._with_D(D)
+        return new if vertices is None else new._with_vertices(vertices)
+
+    @property
+    @abc.abstractmethod
+    def domain(self) -> Domain:
+        """The `Grid` or `Mesh` on which this is defined."""
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The shape of the value at one point."""
+        return self.coefficients.shape[len(self._basis_shape) :]
+
+    @property
+    def outside(self) -> Outside:
+        """What is returned beyond the domain."""
+        return self._policy.fill or cast(Outside, self._policy.mode)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.coefficients, "shape"):  # a filtered or mapped tree
+            return f"{type(self).__name__}(coefficients={self.coefficients!r})"
+        details = {**self._details(), "channels": self.channels, "outside": self.outside}
+        listed = ", ".join(f"{name}={value!r}" for name, value in details.items() if value != ())
+        return f"{type(self).__name__}({self.domain!r}, {listed}, {self.coefficients.dtype})"
+
+    # What a family provides. Points are rows of coordinates and channels are flattened.
+
+    @property
+    @abc.abstractmethod
+    def _basis_shape(self) -> tuple[int, ...]:
+        """The leading axes of `coefficients`."""
+
+    @abc.abstractmethod
+    def _place(self, x: Float[Array, "n d"], closest: bool) -> Placement:
+        """Move queries into the domain, differentiably; to the closest point if asked."""
+
+    @abc.abstractmethod
+    def _values(self, at: Placement) -> Inexact[Array, "n channels"]:
+        """The fast path: values at points of the domain."""
+
+    @abc.abstractmethod
+    def _stencil(self, at: Placement) -> Stencil:
+        """The same values as weights on the flat coefficients."""
+
+    @abc.abstractmethod
+    def _integral(self) -> Inexact[Array, " channels"]: ...
+
+    @abc.abstractmethod
+    def _roughness(self) -> Stencil:
+        """Rows that vanish on affine functions, whose squares sum to about ∫ |Hessian|²."""
+
+    # What a family may override.
+
+    @property
+    def _dtype(self) -> np.dtype:
+        """The real type in which it computes, before promotion with the queries."""
+        return real_dtype(self.coefficients)
+
+    @property
+    def _table(self) -> Inexact[Array, "basis channels"]:
+        return self.coefficients.reshape(math.prod(self._basis_shape), math.prod(self.channels))
+
+    @property
+    def _bytes_per_query(self) -> int:
+        """The memory that `_values` and its reverse pass need for one point."""
+        return 80 * self.domain.dimension + 32 * math.prod(self.channels)
+
+    def _extended_values(self, at: Placement, offset: Array) -> Array:
+        """`_values` continued linearly by `offset`."""
+        value, slope = jax.jvp(lambda p: self._values(at._replace(point=p)), (at.point,), (offset,))
+        return value + jnp.where(at.inside[:, None], 0, slope)
+
+    def _extended_stencil(self, at: Placement, offset: Array) -> Stencil:
+        """`_stencil` continued linearly by `offset`."""
+        base, slope = jax.jvp(lambda p: self._stencil(at._replace(point=p)), (at.point,), (offset,))
+        return Stencil(base.indices, base.weights + slope.weights)
+
+    def _grid_values(self, grid: Any) -> Array:
+        """Values at the nodes of `grid`, in C order, with any shape."""
+        return values_at(self, grid._nodes(self._dtype))
+
+    def _with_D(self, D: Any) -> Self:
+        raise TypeError(f"A {type(self).__name__} has no D: only a QuasiInterpolant does.")
+
+    def _with_vertices(self, vertices: Any) -> Self:
+        raise TypeError(f"A {type(self).__name__} lies on a grid and has no vertices to move.")
+
+    def _details(self) -> dict[str, Any]:
+        """Settings to show in the repr."""
+        return {}
+
+
+def with_fields(module: Any, **fields: Any) -> Any:
+    """A copy of a frozen module with some fields, static ones included, set anew."""
+    new = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(new, name, value)
+    return new
+
+
+def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
+    """Derivatives of the given order under `a`'s outside mode, `(n, channels, *[d] * order)`."""
+
+    def kernel(a: Approximant, x: Array) -> Array:
+        differentiated = functools.partial(_unmasked_values, a)
+        for _ in range(order):
+            differentiated = _pointwise_jacobian(differentiated)
+        y, defined = differentiated(x)
+        rest: Any = jnp.nan
+        if a._policy.fill is not None:
+            fill = jnp.asarray(a._policy.fill.value).astype(y.dtype).reshape(1, -1)
+            rest = jnp.where(_rows(_has_nan(x), y), jnp.nan, 0 if order else fill)
+        # A select keeps points that a loss leaves out from reaching its gradient.
+        return jnp.where(_rows(defined, y), y, rest)
+
+    cost = a._bytes_per_query * (1 + x.shape[1]) ** order * (1 + 2 * a._policy.projects)
+    return over_rows(kernel, a, _promoted(a, x), bytes_per_row=cost)
+
+
+@jax.jit
+def stencil_at(a: Approximant, x: Any) -> Stencil:
+    """The rows of `a.basis(x)`, for points as a user gives them."""
+    x = _promoted(a, flatten_points(a.domain, x, a._dtype)[0])
+    at, offset, defined = _placed(a, x)
+    extend = a._policy.mode == "extend"
+    indices, weights = a._extended_stencil(at, offset) if extend else a._stencil(at)
+    rest: Any = jnp.nan
+    if a._policy.fill is not None:
+        vanishes = jnp.all(jnp.asarray(a._policy.fill.value) == 0) & ~_has_nan(x)
+        rest = jnp.where(vanishes, 0, jnp.nan)[:, None]
+    return Stencil(indices, jnp.where(defined[:, None], weights, rest))
+
+
+def _unmasked_values(a: Approximant, x: Array) -> tuple[Array, Array]:
+    at, offset, defined = _placed(a, x)
+    y = a._extended_values(at, offset) if a._policy.mode == "extend" else a._values(at)
+    return y, defined
+
+
+def _placed(a: Approximant, x: Array) -> tuple[Placement, Array, Array]:
+    """The placement, the offset from it to the query, and where the family gives the value."""
+    at = a._place(x, a._policy.projects)
+    defined = at.found
+    if a._policy.mode == "extend":
+        defined &= jnp.isfinite(x).all(axis=1)
+    offset = x - at.point if at.offset is None else at.offset
+    return at, jnp.where((defined & ~at.inside)[:, None], offset, 0), defined
+
+
+def _pointwise_jacobian(function: Any) -> Any:
+    """Differentiate a map of independent rows, in one forward pass per coordinate."""
+
+    def jacobian(x: Array) -> tuple[Array, Array]:
+        def along(axis: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (x,), (jnp.broadcast_to(axis, x.shape),), has_aux=True)[1:]
+
+        return jax.vmap(along, out_axes=(-1, None))(jnp.eye(x.shape[1], dtype=x.dtype))
+
+    return jacobian
+
+
+def _promoted(a: Approximant, x: Array) -> Array:
+    return x.astype(jnp.promote_types(x.dtype, a._dtype))
+
+
+def _has_nan(x: Array) -> Array:
+    return total(jnp.isnan(column) for column in x.T)
+
+
+def _rows(mask: Array, like: Array) -> Array:
+    return mask.reshape(mask.shape + (1,) * (like.ndim - 1))
+
+
+def _as_argument(a: Approximant, x: Any) -> Any:
+    """Queries in a form that `jit` accepts. Arrays skip conversion, to keep small calls cheap."""
+    if isinstance(x, Array) or (type(x) is np.ndarray and x.dtype in (np.float32, np.float64)):
+        return x
+    return as_real(x, "x", a._dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _derivative(a: Approximant, x: Any, order: int) -> Array:
+    x, batch = flatten_points(a.domain, x, a._dtype)
+    return values_at(a, x, order).reshape(batch + a.channels + a.domain._point_shape * order)
+
+
+@jax.jit
+def _on_grid(a: Approximant, grid: Any) -> Array:
+    return a._grid_values(grid).reshape(grid.shape + a.channels)
+
+
+@jax.jit
+def _integral(a: Approximant) -> Array:
+    return a._integral().reshape(a.channels)

@@ -1,0 +1,63 @@
+"""What an approximant returns beyond its domain."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from jaxapprox._core.checks import as_host, is_traced
+
+
+class Fill(eqx.Module):
+    """The `outside` mode that returns a constant beyond the domain.
+
+    Args:
+        value: A number, or one number per channel. It may be traced.
+    """
+
+    value: Any
+
+    def __init__(self, value: Any) -> None:
+        self.value = value if is_traced(value) else as_host(value, "Fill's value")
+
+    def __repr__(self) -> str:
+        return f"Fill({self.value})"
+
+
+Outside = Literal["nan", "clamp", "extend"] | Fill
+
+
+class Policy(eqx.Module):
+    """An `outside` argument as a pytree: the mode is static and a fill value is a leaf."""
+
+    mode: str = eqx.field(static=True)
+    fill: Fill | None
+
+    def __init__(self, outside: Outside) -> None:
+        if isinstance(outside, Fill):
+            self.mode, self.fill = "fill", outside
+        elif isinstance(outside, str) and outside in ("nan", "clamp", "extend"):
+            self.mode, self.fill = outside, None
+        else:
+            raise ValueError(
+                "outside must be 'nan', 'clamp', 'extend' or, for a constant, Fill(value); "
+                f"got {outside!r}."
+            )
+
+    @property
+    def projects(self) -> bool:
+        """Whether outside points need the closest point of the domain."""
+        return self.mode in ("clamp", "extend")
+
+    def check_fits(self, channels: tuple[int, ...], dtype: Any) -> None:
+        """Require the fill value to suit values of this shape and type."""
+        if self.fill is None:
+            return
+        shape = np.shape(self.fill.value)
+        if shape not in ((), channels):
+            raise ValueError(
+                f"Fill's value must be a number or have the channels' shape {channels}, "
+                f"got shape {shape}."
+            )
+        if np.iscomplexobj(self.fill.value) and not np.issubdtype(dtype, np.complexfloating):
+            raise TypeError("Fill's value is complex but the data are real. Make the data complex.")

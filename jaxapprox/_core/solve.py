@@ -1,0 +1,104 @@
+"""The linear solve: conjugate gradients that check their result, differentiated implicitly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from jaxapprox._core.checks import is_traced
+
+Operator = Callable[[Array], Array]
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The relative residual to which systems are solved unless the user says otherwise."""
+    return 1e-12 if jnp.finfo(dtype).bits == 64 else 1e-6
+
+
+def solve_positive_definite(
+    matvec: Operator,
+    rhs: Inexact[Array, "n channels"],
+    diagonal: Array,
+    *,
+    tol: Any,
+    max_iterations: Any,
+    precondition: Operator | None = None,
+) -> Inexact[Array, "n channels"]:
+    """Solve `matvec(x) = b` for each column of `rhs`. A column that fails is NaN.
+
+    Args:
+        matvec: A real, symmetric, positive definite map of vectors.
+        rhs: Right-hand sides. Each column is solved at its own scale.
+        diagonal: The matrix's positive diagonal, which scales the residual.
+        tol: The residual to reach, relative to the right-hand side.
+        max_iterations: When to give up.
+        precondition: An approximate inverse, by default that of `diagonal`. It is not
+            differentiated, since the solution does not depend on it.
+    """
+    inverse = 1 / lax.stop_gradient(diagonal)
+    precondition = precondition or (lambda r: inverse * r)
+
+    def solve(matvec: Operator, b: Array) -> Array:
+        scale = jnp.max(jnp.abs(b * inverse))
+        scale = jnp.where(scale == 0, 1, scale)
+        x = _conjugate_gradients(matvec, precondition, inverse, b / scale, tol, max_iterations)
+        return x * scale
+
+    def column(b: Array) -> Array:
+        return lax.custom_linear_solve(matvec, b, solve, symmetric=True)
+
+    if rhs.shape[1] == 1:  # XLA fuses gathers best without a batch axis
+        return column(rhs[:, 0])[:, None]
+    return jax.vmap(column, in_axes=1, out_axes=1)(rhs)
+
+
+def _conjugate_gradients(
+    matvec: Operator, precondition: Operator, inverse: Array, b: Array, tol: Any, limit: Any
+) -> Array:
+    def dot(u: Array, v: Array) -> Array:
+        return jnp.real(jnp.vdot(u, v, precision="highest"))
+
+    def size(r: Array) -> Array:
+        return dot(r, inverse * r)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, energy, _, count = state
+        image = matvec(direction)
+        length = energy / dot(direction, image)
+        residual = residual - length * image
+        smoothed = precondition(residual)
+        new_energy = dot(residual, smoothed)
+        new_direction = smoothed + new_energy / energy * direction
+        return (
+            x + length * direction,
+            residual,
+            new_direction,
+            new_energy,
+            size(residual),
+            count + 1,
+        )
+
+    target = tol**2 * size(b)
+    first = precondition(b)
+    x, *_, remaining, _ = lax.while_loop(
+        lambda state: (state[4] > target) & (state[5] < limit),
+        step,
+        (jnp.zeros_like(b), b, first, dot(b, first), size(b), jnp.int32(0)),
+    )
+    # The running residual drifts from the true one, which rounding x alone keeps above zero.
+    rounding = (64 * jnp.finfo(b.dtype).eps) ** 2 * dot(x, x / inverse)
+    converged = (remaining <= target) & (size(b - matvec(x)) <= 4 * target + rounding)
+    return jnp.where(converged, x, jnp.nan)
+
+
+def check_solved(solution: Array, operator: str, max_iterations: int, advice: str = "") -> None:
+    """Raise if a concrete solution is the NaN that marks a failed solve."""
+    if not is_traced(solution) and not np.isfinite(np.asarray(solution)).all():
+        raise ValueError(
+            f"{operator} did not converge within max_iterations={max_iterations}. "
+            f"Raise max_iterations or tol{advice}."
+        )

@@ -1,0 +1,1 @@
+"""Grids and meshes, with point location and quadrature."""

@@ -1,0 +1,104 @@
+"""The geometry of simplices, for NumPy and JAX arrays alike.
+
+A batch of simplices is a nested list `corners[vertex][axis]` of equally shaped arrays. Formulas
+over such lists unroll into elementwise operations, which XLA fuses into a single loop.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxapprox._core.gather import take, total
+
+Vector = Sequence[Any]
+Corners = Sequence[Vector]
+
+
+def corners_of(vertices: Any, cells: Any) -> Corners:
+    """The corners of `cells`, `(n, k)`, in a table of `vertices`, `(v, d)`."""
+    return [rows_of(vertices, cells[..., k]) for k in range(cells.shape[-1])]
+
+
+def rows_of(table: Any, index: Any) -> list[Any]:
+    """The columns of `table[index]`."""
+    width = table.shape[1]
+    if isinstance(table, np.ndarray):
+        return list(np.moveaxis(table.take(index, axis=0), -1, 0))
+    flat = table.reshape(-1)
+    return [take(flat, index * width + k) for k in range(width)]
+
+
+def minus(u: Vector, v: Vector) -> list[Any]:
+    return [a - b for a, b in zip(u, v)]
+
+
+def dot(u: Vector, v: Vector) -> Any:
+    return total(a * b for a, b in zip(u, v))
+
+
+def combine(weights: Vector, corners: Corners) -> list[Any]:
+    """The point with these barycentric coordinates."""
+    return [dot(weights, coordinates) for coordinates in zip(*corners)]
+
+
+def cross(vectors: Corners) -> list[Any]:
+    """For k vectors with k + 1 entries, the c for which c · u is the determinant of (u, *vectors)."""
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Any:
+        if len(columns) <= 1:
+            return vectors[-1][columns[0]] if columns else 1.0
+        row = vectors[-len(columns)]
+        result = row[columns[0]] * minor(columns[1:])
+        for j in range(1, len(columns)):
+            term = row[columns[j]] * minor(columns[:j] + columns[j + 1 :])
+            result = result - term if j % 2 else result + term
+        return result
+
+    every = tuple(range(len(vectors) + 1))
+    minors = [minor(every[:j] + every[j + 1 :]) for j in every]
+    return [-value if j % 2 else value for j, value in enumerate(minors)]
+
+
+def determinant(corners: Corners) -> Any:
+    """d! times the signed volume."""
+    edges = [minus(corner, corners[0]) for corner in corners[1:]]
+    return dot(edges[0], cross(edges[1:]))
+
+
+def volume(corners: Corners) -> Any:
+    return abs(determinant(corners)) / math.factorial(len(corners) - 1)
+
+
+def opposite_determinants(corners: Corners, point: Vector) -> list[Any]:
+    """The determinant of the simplex with each vertex in turn moved to `point`.
+
+    Working relative to the point makes the result exact at the vertices and free of any offset.
+    """
+    return cross(list(zip(*(minus(corner, point) for corner in corners))))
+
+
+def barycentric(corners: Corners, point: Vector) -> list[Any]:
+    parts = opposite_determinants(corners, point)
+    whole = total(parts)
+    return [part / whole for part in parts]
+
+
+def facet_normals(corners: Corners) -> list[list[Any]]:
+    """The gradients of `opposite_determinants` with respect to the point."""
+    edges = [minus(corner, corners[0]) for corner in corners[1:]]
+    normals = [
+        [-entry if i % 2 else entry for entry in cross(edges[:i] + edges[i + 1 :])]
+        for i in range(len(edges))
+    ]
+    return [[-total(entries) for entries in zip(*normals)], *normals]
+
+
+def hat_gradients(corners: Corners) -> list[list[Any]]:
+    """The gradient of each barycentric coordinate, as `[vertex][axis]`."""
+    normals = facet_normals(corners)
+    scale = 1 / dot(normals[1], minus(corners[1], corners[0]))
+    return [[entry * scale for entry in normal] for normal in normals]

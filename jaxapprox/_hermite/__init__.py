@@ -1,0 +1,1 @@
+"""Cubic Hermite elements on simplicial meshes."""
