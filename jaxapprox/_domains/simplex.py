@@ -45,7 +45,7 @@ def combine(weights: Vector, corners: Corners) -> list[Any]:
 
 
 def cross(vectors: Corners) -> list[Any]:
-    """For k vectors with k + 1 entries, the c for which c · u is the determinant of (u, *vectors)."""
+    """For k vectors of k + 1 entries, the c for which c · u = det(u, *vectors)."""
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> Any:

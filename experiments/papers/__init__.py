@@ -1,0 +1,1 @@
+"""The tables and figures of the five source papers, printed beside computed."""
