@@ -1,0 +1,144 @@
+"""The control values of a spline: where they lie, and what follows from them linearly.
+
+Measure position in half cells, so that n × m cells span [0, 2n] × [0, 2m]. A control value sits at
+each (I, J) of [−1, 2n+1] × [−1, 2m+1] with I + J odd: on every edge of a cell, and as a ghost on
+every edge that would stick out of the domain. They are stored in C order. As rows have odd length,
+they are every second point of that box, and a given neighbour is always the same distance away.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact, Int
+
+from jaxapprox._core.gather import Stencil, total
+
+Cells = tuple[int, int]
+
+
+def box_shape(cells: Cells) -> tuple[int, int]:
+    """The half-cell points of the domain and one layer round it."""
+    return 2 * cells[0] + 3, 2 * cells[1] + 3
+
+
+def control_count(cells: Cells) -> int:
+    rows, columns = box_shape(cells)
+    return rows * columns // 2
+
+
+def pack(
+    along_x: Inexact[Array, "n+2 m+1 c"], along_y: Inexact[Array, "n+1 m+2 c"]
+) -> Inexact[Array, "controls c"]:
+    """The flat control values from those on the edges along each axis, ghosts included."""
+    pairs = jnp.concatenate([along_x[:-1], along_y], axis=1)
+    return jnp.concatenate([pairs.reshape(pairs.shape[0] * pairs.shape[1], -1), along_x[-1]])
+
+
+def weights_at(
+    position: Sequence[Float[Array, " q"]], cells: Cells
+) -> tuple[list[Int[Array, " q"]], list[Float[Array, " q"]]]:
+    """The seven control values that act at each position, given in cells, and their weights.
+
+    The eight triangles of a cell are mirror images of one. It has its right angle at the nearest
+    edge midpoint, from where `a` runs along the edge to a vertex and `c` to the cell's centre.
+    """
+    strides = (box_shape(cells)[1], 1)
+    centre: Any = 0
+    distances, steps = [], []
+    for coordinate, count, stride in zip(position, cells, strides):
+        cell = jnp.clip(coordinate.astype(jnp.int32), 0, count - 1)
+        local = 2 * (coordinate - cell.astype(coordinate.dtype)) - 1
+        centre += 2 * stride * (cell + 1)
+        # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
+        distances.append(jnp.where(local < 0, -local, local))
+        steps.append(jnp.where(local < 0, np.int32(-stride), np.int32(stride)))
+    first = distances[0] > distances[1]
+    a, c = jnp.where(first, *distances[::-1]), 1 - jnp.where(first, *distances)
+    out, along = jnp.where(first, *steps), jnp.where(first, *steps[::-1])
+    aa, cc = 0.25 * a * a, 0.25 * c * c
+
+    def square(z: Array) -> Array:
+        return 0.125 * z * z
+
+    terms = [
+        (out, 0.5 - aa - cc),
+        (along, square(1 + a + c) - aa - cc),
+        (-along, square(1 - a + c) - cc),
+        (2 * out + along, square(1 + a - c) - aa),
+        (2 * out - along, square(1 - a - c)),
+        (out + 2 * along, aa),
+        (-out, cc),
+    ]
+    return [(centre + offset) >> 1 for offset, _ in terms], [weight for _, weight in terms]
+
+
+def bezier_net(controls: Inexact[Array, "controls c"], cells: Cells) -> Array:
+    """The Bernstein–Bézier coefficients at the (4n+1) × (4m+1) domain points."""
+    box = _on_box(controls, cells)
+    # Each quarter cell has control values at two of its corners and zeros at the others.
+    net = (box[:-1, :-1] + box[1:, :-1] + box[:-1, 1:] + box[1:, 1:]) / 2
+    for _ in range(2):
+        interleaved = jnp.stack([(net[:-1] + net[1:]) / 2, net[1:]], axis=1)
+        net = interleaved.reshape(2 * len(net) - 2, *net.shape[1:])[:-1].swapaxes(0, 1)
+    return net
+
+
+def sum_of_cell_means(controls: Inexact[Array, "controls c"], cells: Cells) -> Array:
+    """The integral over cells of unit area."""
+    box = _on_box(controls, cells)
+
+    def around_centres(offsets: list[tuple[int, int]]) -> Array:
+        n, m = cells
+        return total(box[2 + i :: 2, 2 + j :: 2][:n, :m] for i, j in offsets)
+
+    signs = [(i, j) for i in (-1, 1) for j in (-1, 1)]
+    sides = around_centres([(1, 0), (-1, 0), (0, 1), (0, -1)])
+    spokes = around_centres([(2 * i, j) for i, j in signs] + [(i, 2 * j) for i, j in signs])
+    return (sides * (5 / 24) + spokes * (1 / 48)).sum(axis=(0, 1))
+
+
+def hessian_rows(cells: Cells, sides: Sequence[float], dtype: Any) -> Stencil:
+    """Rows whose squares sum to ∫ |Hessian|² exactly, on cells with these sides.
+
+    The four triangles round an edge midpoint share their mixed derivative, and the two on either
+    side of an axis share the second derivative along it. Each row is scaled by the root of the
+    area on which it holds.
+    """
+    rows, columns = box_shape(cells)
+    flat = np.arange(1, rows * columns, 2)
+    strides, half = (columns, 1), np.abs(sides) / 2
+    # Whether the domain goes on from each point, forwards and backwards along each axis.
+    room = [
+        {1: (p >= 1) & (p <= 2 * n), -1: (p >= 2) & (p <= 2 * n + 1)}
+        for p, n in zip(np.divmod(flat, columns), cells)
+    ]
+    ways = [axis[1].astype(int) + axis[-1] for axis in room]
+    indices, weights = [], []
+
+    def add(triangles: np.ndarray, offsets: list[int], row: np.ndarray) -> None:
+        used = triangles > 0
+        indices.append((flat[used, None] + offsets) // 2)
+        weights.append(np.outer(np.sqrt(triangles[used] * half.prod() / 2), row))
+
+    x, y = strides
+    mixed = np.array([1, 1, -1, -1, 0, 0]) / (4 * half.prod())
+    add(2 * ways[0] * ways[1], [x + y, -x - y, x - y, y - x, 0, 0], mixed)
+    for axis, sign in itertools.product((0, 1), (-1, 1)):
+        on, across = sign * strides[axis], strides[1 - axis]
+        offsets = [2 * on, 0, across - on, -across - on, on + across, on - across]
+        pure = np.array([2, -2, 1, 1, -1, -1]) / (4 * half[axis] ** 2)
+        add(room[axis][sign] * ways[1 - axis], offsets, pure)
+    return Stencil(
+        jnp.asarray(np.concatenate(indices), jnp.int32), jnp.asarray(np.concatenate(weights), dtype)
+    )
+
+
+def _on_box(controls: Inexact[Array, "controls c"], cells: Cells) -> Array:
+    """The control values at their places in the box, with zeros between them."""
+    spaced = jnp.stack([jnp.zeros_like(controls), controls], axis=1)
+    flat = jnp.pad(spaced.reshape(2 * len(controls), -1), ((0, 1), (0, 0)))
+    return flat.reshape(*box_shape(cells), -1)
