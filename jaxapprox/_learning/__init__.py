@@ -1,0 +1,1 @@
+"""Least squares, tuning and fitting, written once for every family."""
