@@ -1,0 +1,1 @@
+"""Quasi-interpolation on grids, after Maz'ya and Schmidt."""

@@ -1,0 +1,249 @@
+"""The quasi-interpolant: a sum of shifted kernels on a grid."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxapprox._core.approximant import Approximant, with_fields
+from jaxapprox._core.checks import as_inexact, is_traced, real_dtype
+from jaxapprox._core.domain import Placement
+from jaxapprox._core.gather import Stencil, total
+from jaxapprox._core.outside import Outside, Policy
+from jaxapprox._domains.grid import Grid, check_grid
+from jaxapprox._quasi import settings, vectorised
+from jaxapprox._quasi.boundary import Axis, on_axis
+from jaxapprox._quasi.gaussians import Gaussian
+from jaxapprox._quasi.kernel import Kernel, check_kernel, per_axis
+from jaxapprox._quasi.plan import Plan
+from jaxapprox._quasi.roughness import second_differences
+from jaxapprox._quasi.tensor_grids import integrate, sum_on_product
+from jaxapprox._quasi.truncation import Window, check_practical, largest_D
+from jaxapprox._quasi.window_sum import window_sum
+
+DEFAULT_KERNEL = Gaussian()
+
+
+class QuasiInterpolant(Approximant):
+    r"""A sum of shifted kernels, one at each node of a grid, as `quasi_interpolate` returns it.
+
+    $$a(x) = D^{-d/2} \sum_m c_m\, \eta\left(\frac{x - x_m}{\sqrt{D}\, h}\right)$$
+
+    The constructor takes the attributes. See `quasi_interpolate` for their meaning and defaults.
+
+    Attributes:
+        coefficients: One per node, channels last. On an axis with `boundary="sample"` they include
+            equally many nodes beyond each end.
+        grid: The nodes.
+        kernel: The generating function η.
+        D: The width, a scalar or one per axis. It is None for a kernel of fixed width.
+        boundary: How the coefficients continue past the grid: one mode, or one per axis.
+        tol: The weight that truncation may drop.
+        max_D: The bound on D that was set by hand, or None.
+        windows: The nodes per axis that a query reads: the window for the last concrete D and, if
+            it differs, the wider one that takes over when D has grown under a trace.
+
+    Example:
+        >>> a = jx.QuasiInterpolant(np.ones(11), jx.Grid(0.0, 1.0, 11), D=2.0, tol=1e-6)
+        >>> a.windows
+        ((11,), (15,))
+    """
+
+    coefficients: Array
+    grid: Grid
+    kernel: Kernel
+    D: Array | None
+    boundary: settings.Boundary = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
+    max_D: float | tuple[float, ...] | None = eqx.field(static=True)
+    windows: settings.Windows = eqx.field(static=True)
+    _halo: tuple[int, ...] = eqx.field(static=True)
+    _policy: Policy
+
+    def __init__(
+        self,
+        coefficients: Any,
+        grid: Grid,
+        kernel: Kernel = DEFAULT_KERNEL,
+        D: Any = None,
+        boundary: Any = "extrapolate",
+        tol: float | None = None,
+        max_D: Any = None,
+        *,
+        outside: Outside = "nan",
+        windows: Any = None,
+    ) -> None:
+        self.coefficients = as_inexact(coefficients, "coefficients")
+        self.grid, self.kernel, self._policy = (
+            check_grid(grid),
+            check_kernel(kernel),
+            Policy(outside),
+        )
+        d, dtype = grid.dimension, real_dtype(self.coefficients)
+        kernel._check_dimension(d)
+        self.boundary = settings.checked_boundary(boundary, d)
+        self.tol = settings.tol_or_default(tol, dtype)
+        self.D = settings.D_or_default(D, kernel, d, self.tol, dtype)
+        self.max_D = settings.checked_max_D(max_D, kernel, d)
+        sizes = self.coefficients.shape + grid.shape[self.coefficients.ndim :]
+        spare = [max(0, size - nodes) // 2 for size, nodes in zip(sizes, grid.shape)]
+        axes = settings.axes_of(grid, kernel, self.boundary, spare)
+        self._halo = tuple(axis.halo for axis in axes)
+        if windows is None:
+            self.windows = self._windows_for(self.D)
+        else:
+            self.windows = settings.checked_windows(windows, kernel, axes, self.tol)
+
+    @property
+    def domain(self) -> Grid:
+        """The grid."""
+        return self.grid
+
+    def basis(self, x: Any) -> BCOO:
+        """The sparse matrix that maps the flat coefficients to the flat values at `x`."""
+        return Approximant.basis(self._narrowed(), x)
+
+    def on_grid(self, grid: Any) -> Array:
+        """The values at all nodes of a `Grid`, axis by axis if the kernel separates."""
+        return Approximant.on_grid(self._narrowed(), grid)
+
+    # The window.
+
+    def _windows_for(self, D: Any) -> settings.Windows:
+        windows = settings.windows_for(self.kernel, D, self.max_D, self._axes, self.tol)
+        if not is_traced(D):
+            settings.check_halo(windows[0], self._axes)
+        return settings.within_halo(windows, self._axes)
+
+    def _with_D(self, D: Any) -> Self:
+        D = self.kernel._checked_D(D, self.grid.dimension, self.coefficients)
+        settings.check_within(D, self.max_D)
+        # A bound set by hand fixes the windows, so that no new D causes a retrace.
+        keep = is_traced(D, self.kernel) or self.max_D is not None
+        return with_fields(self, D=D, windows=self.windows if keep else self._windows_for(D))
+
+    def _with_window(self, max_D: Any) -> Self:
+        """A copy that serves every D up to `max_D`, or as far as the stored samples allow."""
+        wide = settings.window_serving(self.kernel, max_D, self.grid.dimension, self.tol)
+        check_practical(wide, self.tol)
+        windows = (tuple(map(min, self.windows[0], wide)), wide)
+        return with_fields(self, windows=settings.within_halo(windows, self._axes))
+
+    @property
+    def _window_D(self) -> Any:
+        """The largest D that the window serves: a float, or an array if D is one per axis."""
+        unit = np.ones(self.grid.dimension)
+        spread = unit if is_traced(self.kernel) else self.kernel._spread(unit)
+        limits = self._limits(self.windows[-1]) / spread
+        return limits if np.ndim(self.D) else float(limits.min())
+
+    def _limits(self, window: Window) -> np.ndarray:
+        kernel = self.kernel._isotropic
+        return np.array([largest_D(kernel, len(window), self.tol, width) for width in window])
+
+    def _serves(self, window: Window, D: Any) -> Any:
+        # The margin keeps a D at the limit from being rounded past it.
+        limits = ((1 + 1e-5) * self._limits(window)).astype(D.dtype)
+        return ((D > 0) & (self.kernel._spread(D) <= limits)).all()
+
+    def _narrowed(self) -> Self:
+        """Without the wider window, if D is known not to need it."""
+        if len(self.windows) == 1 or is_traced(self.D, self.kernel):
+            return self
+        D = np.broadcast_to(np.asarray(self.D), self.grid.dimension)
+        return (
+            with_fields(self, windows=self.windows[:1])
+            if self._serves(self.windows[0], D)
+            else self
+        )
+
+    def _parameters(self, dtype: Any) -> tuple[Array, list[Array]]:
+        """The number of the window to use, and the scalars on which the weights depend."""
+        if self.D is None:
+            return jnp.int32(0), []
+        d = self.grid.dimension
+        D = jnp.broadcast_to(jax.lax.stop_gradient(self.D), d)
+        level = 1 - self._serves(self.windows[0], D).astype(jnp.int32)
+        # A product, unlike a select, makes the derivatives NaN too.
+        poison = jnp.where(self._serves(self.windows[-1], D), 1, jnp.nan).astype(dtype)
+        entries = [x for leaf in jax.tree.leaves(self.kernel) for x in leaf.astype(dtype).ravel()]
+        return level, [*per_axis(self.D.astype(dtype) * poison, d), *entries]
+
+    @property
+    def _axes(self) -> tuple[Axis, ...]:
+        return settings.axes_of(self.grid, self.kernel, self.boundary, self._halo)
+
+    @property
+    def _plan(self) -> Plan:
+        leaves, structure = jax.tree.flatten(self.kernel)
+        return Plan(structure, tuple(leaf.shape for leaf in leaves), self._axes, self.windows)
+
+    def _table_as(self, dtype: Any) -> Array:
+        table = self.coefficients.reshape(*self._basis_shape, math.prod(self.channels))
+        return table.astype(jnp.promote_types(table.dtype, dtype))
+
+    # The contract.
+
+    @property
+    def _basis_shape(self) -> tuple[int, ...]:
+        return tuple(nodes + 2 * halo for nodes, halo in zip(self.grid.shape, self._halo))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return real_dtype(self.coefficients, *([] if self.D is None else [self.D]))
+
+    def _place(self, x: Array, closest: bool) -> Placement:
+        return self.grid._place(x, closest, [axis.boundary == "periodic" for axis in self._axes])
+
+    def _values(self, at: Placement) -> Array:
+        level, parameters = self._parameters(at.point.dtype)
+        variables = [*self.grid._indices(at.point), *parameters]
+        return window_sum(self._plan, self._table_as(at.point.dtype), level, variables)
+
+    def _stencil(self, at: Placement) -> Stencil:
+        variables = [*self.grid._indices(at.point), *self._parameters(at.point.dtype)[1]]
+        return Stencil(*vectorised.stencil(self._plan, self.windows[-1], variables))
+
+    def _integral(self) -> Array:
+        level, parameters = self._parameters(self._dtype)
+        volume = abs(math.prod(self.grid.step))
+        return volume * integrate(self._plan, self._table_as(self._dtype), level, parameters)
+
+    def _roughness(self) -> Stencil:
+        return second_differences(self._axes, self.grid.step, self._dtype)
+
+    def _grid_values(self, grid: Grid) -> Array:
+        self.grid._check_resolution(self._dtype)
+        positions, beyond = zip(*map(self._positions, range(grid.dimension), grid._host_axes))
+        leaves_domain = any(map(np.any, beyond))
+        if leaves_domain and self._policy.mode == "extend":
+            return super()._grid_values(grid)
+        level, parameters = self._parameters(self._dtype)
+        table = self._table_as(self._dtype)
+        values = sum_on_product(self._plan, table, level, positions, parameters)
+        if not leaves_domain or self._policy.projects:
+            return values
+        fill = jnp.nan if self._policy.fill is None else self._policy.fill.value
+        rest = on_axis(jnp.asarray(fill).astype(values.dtype).ravel(), grid.dimension, values.ndim)
+        outside = total(on_axis(jnp.asarray(mask), k, values.ndim) for k, mask in enumerate(beyond))
+        return jnp.where(outside, rest, values)
+
+    def _positions(self, k: int, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates on axis k in steps, moved onto the grid, and which of them lay outside."""
+        step, last = self.grid.step[k], self.grid.shape[k] - 1
+        positions = (coordinates - self.grid._ends[k][0]) / step
+        slack = 4 * np.finfo(self._dtype).eps * self.grid._magnitude[k] / abs(step)
+        beyond = (positions < -slack) | (positions > last + slack)
+        if self._axes[k].boundary == "periodic":
+            return np.where(beyond, positions % last, positions), np.zeros_like(beyond)
+        return np.clip(positions, 0, last), beyond
+
+    def _details(self) -> dict[str, Any]:
+        concrete = isinstance(self.D, Array | np.ndarray) and not is_traced(self.D)
+        D = np.asarray(self.D, float).round(6).tolist() if concrete else self.D
+        return {"kernel": self.kernel, "D": () if D is None else D, "boundary": self.boundary}

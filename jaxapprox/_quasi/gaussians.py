@@ -1,0 +1,111 @@
+"""Generating functions made from the Gaussian."""
+
+import itertools
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import gammaincc
+
+from jaxapprox._core.checks import check_integer
+from jaxapprox._quasi.kernel import Terms
+from jaxapprox._quasi.scaled import ScaledKernel
+
+
+class Gaussian(ScaledKernel):
+    r"""The Gaussian, times the Laguerre polynomial that raises its order to $2M$.
+
+    $$\eta(x) = \pi^{-d/2} L_{M-1}^{(d/2)}(|x|^2)\, e^{-|x|^2}$$
+
+    Source: Maz'ya and Schmidt, *Approximate Approximations*, (1.7), (1.24), (1.26) and 1.2.5.
+
+    Args:
+        order: The order of convergence, an even number.
+        tensor_product: Whether to multiply the 1-D function over the axes instead. That has the
+            same order and is cheaper. At order 2 the two forms agree.
+
+    Example:
+        >>> round(float(jx.kernels.Gaussian(order=4)(0.0)), 6)  # 1.5 / √π
+        0.846284
+    """
+
+    order: int = eqx.field(static=True)
+    tensor_product: bool = eqx.field(static=True)
+
+    def __init__(self, order: int = 2, *, tensor_product: bool = False) -> None:
+        self.order = check_integer(order, "order", 2)
+        self.tensor_product = bool(tensor_product)
+        if self.order % 2:
+            raise ValueError(f"order must be even, got {order}. Use {order + 1}.")
+
+    def _profile(self, squared: Any, dimension: int) -> Any:
+        degree = self.order // 2 - 1
+        return _laguerre_gaussian(degree, dimension / 2, squared) * math.pi ** (-dimension / 2)
+
+    def _transform(self, frequency: np.ndarray, dimension: int) -> np.ndarray:
+        return gammaincc(self.order // 2, (np.pi * frequency) ** 2)
+
+    def _terms(self, dimension: int) -> Terms:
+        """Labels are (degree, α), from L_n^(α+β+1)(s + t) = Σ_j L_j^(α)(s) L_(n−j)^(β)(t)."""
+        degree = self.order // 2 - 1
+        if self.tensor_product:
+            return [((degree, 0.5),) * dimension]
+        splits = itertools.product(range(degree + 1), repeat=dimension - 1)
+        return [
+            (*((j, -0.5) for j in split), (degree - sum(split), 0.5))
+            for split in splits
+            if sum(split) <= degree
+        ]
+
+    def _factor(self, offsets: Array, D: Any, label: Any = None) -> Array:
+        degree, alpha = label or (self.order // 2 - 1, 0.5)
+        squared = offsets * offsets * (1 / D)
+        return _laguerre_gaussian(degree, alpha, squared) * lax.rsqrt(math.pi * D)
+
+
+class GaussianCosine(ScaledKernel):
+    r"""A generating function of order 4, multiplied over the axes.
+
+    $$\eta(x) = \sqrt{e/\pi}\, e^{-x^2} \cos \sqrt{2} x$$
+
+    Source: Maz'ya and Schmidt, *Approximate Approximations*, (1.24).
+
+    Example:
+        >>> round(float(jx.kernels.GaussianCosine()(0.0)), 6)
+        0.930191
+    """
+
+    order: ClassVar[int] = 4
+    tensor_product: ClassVar[bool] = True
+
+    def _profile(self, squared: Any, dimension: int) -> Any:
+        return math.sqrt(math.e / math.pi) * np.exp(-squared) * np.cos(np.sqrt(2 * squared))
+
+    def _transform(self, frequency: np.ndarray, dimension: int) -> np.ndarray:
+        angular, shift = np.pi * frequency, math.sqrt(0.5)
+        return (np.exp(0.5 - (angular - shift) ** 2) + np.exp(0.5 - (angular + shift) ** 2)) / 2
+
+    def _factor(self, offsets: Array, D: Any, label: Any = None) -> Array:
+        x = offsets * lax.rsqrt(D)
+        return jnp.exp(0.5 - x * x) * jnp.cos(math.sqrt(2) * x) * lax.rsqrt(math.pi * D)
+
+
+def laguerre(degree: int, alpha: float, x: Any) -> Any:
+    """The generalised Laguerre polynomial, by its recurrence. Degree 0 gives the number 1."""
+    previous, current = 0.0, 1.0
+    for k in range(degree):
+        following = (2 * k + 1 + alpha - x) * current - (k + alpha) * previous
+        previous, current = current, following * (1 / (k + 1))
+    return current
+
+
+def _laguerre_gaussian(degree: int, alpha: float, squared: Any) -> Any:
+    xp = np if isinstance(squared, np.ndarray) else jnp
+    if degree == 0:
+        return xp.exp(-squared)
+    # Far out the polynomial would overflow where the exponential is already zero.
+    farthest = -1.2 * math.log(xp.finfo(squared.dtype).tiny)
+    return laguerre(degree, alpha, xp.minimum(squared, farthest)) * xp.exp(-squared)
