@@ -55,7 +55,7 @@ class QuadraticSpline(Approximant):
         return self.grid
 
     def bezier_coefficients(self) -> Array:
-        """The Bernstein–Bézier coefficients, of shape `(4n + 1, 4m + 1, *channels)` for n × m cells.
+        """The Bernstein–Bézier coefficients: `(4n + 1, 4m + 1, *channels)` for n × m cells.
 
         Entry (i, j) belongs to the domain point i/4 and j/4 cells from the grid's first node.
 
