@@ -18,15 +18,13 @@ from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains.grid import Grid, check_grid
 from jaxapprox._quasi import settings, vectorised
 from jaxapprox._quasi.boundary import Axis, on_axis
-from jaxapprox._quasi.gaussians import Gaussian
+from jaxapprox._quasi.gaussians import DEFAULT_KERNEL
 from jaxapprox._quasi.kernel import Kernel, check_kernel, per_axis
 from jaxapprox._quasi.plan import Plan
 from jaxapprox._quasi.roughness import second_differences
 from jaxapprox._quasi.tensor_grids import integrate, sum_on_product
 from jaxapprox._quasi.truncation import Window, check_practical, largest_D
 from jaxapprox._quasi.window_sum import window_sum
-
-DEFAULT_KERNEL = Gaussian()
 
 
 class QuasiInterpolant(Approximant):

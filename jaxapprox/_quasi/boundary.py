@@ -28,14 +28,14 @@ class Axis:
         boundary: One of `BOUNDARIES`.
         halo: The coefficients stored beyond each end, which only "sample" has.
         cubic: Whether "extrapolate" must be exact for cubics.
-        period: After how many nodes the continued coefficients repeat, if they do.
+        period: After how many nodes the continued coefficients repeat, up to a trend; or 0.
     """
 
     nodes: int
     boundary: str
     halo: int = 0
     cubic: bool = False
-    period: int | None = None
+    period: int = 0
 
     @property
     def size(self) -> int:
@@ -98,6 +98,12 @@ class Axis:
             self._continued(table, axis, after, margin),
         ]
         return jnp.concatenate(parts, axis=axis)
+
+    def continuation_matrix(self, margin: int) -> np.ndarray:
+        """`extend` as a matrix on the host, for an axis without a halo."""
+        nodes, identity = np.arange(-margin, self.nodes + margin), np.eye(self.nodes)
+        source, sign, pulls = self._continuation(nodes, margin, np.float64)
+        return sign[:, None] * identity[source] + sum(np.outer(p, identity[j]) for j, p in pulls)
 
     @property
     def _anchors(self) -> int:

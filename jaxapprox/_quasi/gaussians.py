@@ -66,6 +66,9 @@ class Gaussian(ScaledKernel):
         return _laguerre_gaussian(degree, alpha, squared) * lax.rsqrt(math.pi * D)
 
 
+DEFAULT_KERNEL = Gaussian()
+
+
 class GaussianCosine(ScaledKernel):
     r"""A generating function of order 4, multiplied over the axes.
 

@@ -65,6 +65,11 @@ class Kernel(eqx.Module):
         """Refuse a dimension for which the kernel is not defined."""
 
     @property
+    def _needs_cubics(self) -> bool:
+        """Whether `boundary="extrapolate"` must be exact for cubics, to keep the order."""
+        return self.order > 2
+
+    @property
     def _margin(self) -> int:
         """How many samples on each side `_coefficients` reads for one coefficient."""
         return 0
@@ -87,7 +92,7 @@ class Kernel(eqx.Module):
         """A function of one axis. With no label, the kernel in one dimension."""
 
     def _window_factor(self, offsets: Array, D: Any, label: Any, axis: Axis) -> Array:
-        """`_factor` at the offsets from the consecutive nodes of a window, on the last axis."""
+        """`_factor` at the offsets from the consecutive nodes of one window."""
         return self._factor(offsets, D, label)
 
     def _weights(self, offsets: Sequence[Array], D: Sequence[Any]) -> Array:
@@ -110,7 +115,7 @@ class Kernel(eqx.Module):
         """The same kernel without array leaves, which is hashable."""
         return self
 
-    def _fixed_width(self, axis: Axis, tol: float) -> int:
+    def _fixed_width(self, axis: Axis) -> int:
         """The window of a kernel that has no D."""
         raise NotImplementedError
 
@@ -141,6 +146,11 @@ def per_axis(D: Array | None, dimension: int) -> list[Any]:
 def product(factors: Iterable[Any]) -> Any:
     """`math.prod` without the leading one, which would cost an operation."""
     return functools.reduce(operator.mul, factors)
+
+
+def horner(coefficients: Any, x: Any) -> Any:
+    """The polynomial with these coefficients, the constant first."""
+    return functools.reduce(lambda value, c: value * x + c, coefficients[::-1])
 
 
 def compounded(errors: Iterable[float]) -> float:

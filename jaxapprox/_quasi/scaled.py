@@ -26,9 +26,9 @@ class ScaledKernel(Kernel):
     def _profile(self, squared: Any, dimension: int) -> Any:
         """The radial η of unit mass at squared distances, in NumPy if they are NumPy's."""
 
-    @abc.abstractmethod
     def _transform(self, frequency: np.ndarray, dimension: int) -> np.ndarray:
-        """The Fourier transform of the radial η, at frequencies of these lengths."""
+        """The Fourier transform of the radial η at frequencies of these lengths, for `_aliasing`."""
+        raise NotImplementedError
 
     def _is_radial(self, dimension: int) -> bool:
         return dimension > 1 and not self.tensor_product

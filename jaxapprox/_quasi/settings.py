@@ -37,8 +37,8 @@ def axes_of(
             nodes,
             mode,
             halo=stored if mode == "sample" else 0,
-            cubic=kernel.order > 2,
-            period={"periodic": nodes - 1, "reflect": 2 * (nodes - 1)}.get(mode),
+            cubic=kernel._needs_cubics,
+            period={"periodic": 1, "reflect": 2, "extrapolate": 2}.get(mode, 0) * (nodes - 1),
         )
         for nodes, mode, stored in zip(grid.shape, modes, halo)
     )
@@ -89,7 +89,7 @@ def windows_for(kernel: Kernel, D: Any, max_D: Any, axes: Sequence[Axis], tol: f
     """The window for D itself, and one for the values that D may take under a trace."""
     d = len(axes)
     if not kernel._has_D:
-        window = tuple(kernel._fixed_width(axis, tol) for axis in axes)
+        window = tuple(kernel._fixed_width(axis) for axis in axes)
         check_practical(window, tol)
         return (window,)
     check_within(D, max_D)
