@@ -1,6 +1,6 @@
 """Differentiable approximation on meshes, scattered data and grids, in JAX."""
 
-from jaxapprox import kernels
+from jaxapprox import kernels, operators
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.outside import Fill
 from jaxapprox._domains.grid import Grid
@@ -20,6 +20,7 @@ __all__ = [
     "QuasiInterpolant",
     "Result",
     "kernels",
+    "operators",
     "positive",
     "quadratic_spline",
     "quasi_interpolate",

@@ -1,0 +1,172 @@
+"""The Helmholtz potential, from the closed form for a round Gaussian."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import wofz
+
+from jaxapprox._core.checks import as_inexact, is_traced, real_dtype
+from jaxapprox._core.gather import take
+from jaxapprox._domains.grid import Grid
+from jaxapprox._quasi.approximant import QuasiInterpolant
+from jaxapprox.operators import _fourier
+from jaxapprox.operators._density import Density, checked_number, density_of
+from jaxapprox.operators._field import Convolution, Field, sum_at
+from jaxapprox.operators._gaussians import laguerre_gaussians
+
+_SERIES_TERMS = 18
+_ROUND_WITHIN = 1e-5
+
+
+def helmholtz(a: QuasiInterpolant, k: Any) -> Field:
+    r"""The radiating solution of $-\Delta u - k^2 u = a$ in 3-D. Its values are complex.
+
+    $$u(x) = \int \frac{e^{ik |x - y|}}{4\pi |x - y|}\, a(y)\, dy$$
+
+    Args:
+        a: A quasi-interpolant with a radial `Gaussian` kernel, as wide along every axis: the steps
+            are equal, or D per axis makes up for them. Its samples count as zero beyond the grid.
+        k: The wavenumber, real or with a positive imaginary part. It may be traced.
+
+    Example:
+        >>> grid = jx.Grid((-4, -4, -4), (4, 4, 4), 41)
+        >>> a = jx.quasi_interpolate(lambda x: jnp.exp(-x @ x), grid, jx.kernels.Gaussian(order=6))
+        >>> np.round(complex(jx.operators.helmholtz(a, 1.0)([0.0, 0.0, 0.0])), 2).item()
+        (0.29+0.35j)
+    """
+    density = density_of(a, "helmholtz", [3])
+    if density.degrees > 1 and not density.radial:
+        raise ValueError(
+            f"helmholtz needs a radial kernel, but a has {a.kernel!r}. Use "
+            f"Gaussian(order={a.kernel.order})."
+        )
+    _check_round(density)
+    k = as_inexact(k, "k", real_dtype(density.samples, density.D))
+    return Field("helmholtz", (_Helmholtz(density, checked_number(k, "k", least=0, part="imag")),))
+
+
+class _Helmholtz(Convolution):
+    k: Array
+
+    @property
+    def bytes_per_query(self) -> int:
+        return 1024 * math.prod(self.density.shape[1:])
+
+    def at(self, position: Array) -> Array:
+        steps = self.density.grid.step
+        first, second, third = (
+            ((position[k] - np.arange(n, dtype=position.dtype)) * steps[k]) ** 2
+            for k, n in enumerate(self.density.shape)
+        )
+
+        @jax.checkpoint
+        def in_plane(plane: tuple[Array, Array]) -> Array:
+            across, samples = plane
+            response = self._response(across + second[:, None] + third[None])
+            return jnp.einsum("ij,ijc->c", response, samples, precision="highest")
+
+        return lax.map(in_plane, (first, self.density.table(position.dtype))).sum(axis=0)
+
+    def on_grid(self, grid: Grid, dtype: Any) -> Array:
+        if not self.shares_nodes(grid):
+            return sum_at([self], grid._nodes(dtype)).reshape(*grid.shape, -1)
+        # The response is even, so one octant of it serves, and its spectrum is even too.
+        distances = [abs(_fourier.circular_offsets(n)) for n in grid.shape]
+        first, second, third = (
+            jnp.asarray((np.arange(m.max() + 1) * h) ** 2, dtype)
+            for m, h in zip(distances, grid.step)
+        )
+        plane = jax.checkpoint(lambda x: self._response(x + second[:, None] + third[None]))
+        octant, table = lax.map(plane, first), self.density.table(dtype)
+
+        def convolved(response: Array) -> Array:
+            for m in distances:
+                response = jnp.fft.rfft(jnp.moveaxis(take(response, m), 0, -1)).real
+            spectrum = take(take(response, np.s_[:, distances[1]]), np.s_[:, :, distances[2]])
+            return _fourier.convolve(table, spectrum, grid.shape)
+
+        return convolved(octant.real) + 1j * convolved(octant.imag)
+
+    def _response(self, squared: Array) -> Array:
+        """The potential of one node's kernel, at these squared distances."""
+        steps, dtype = np.abs(self.density.grid.step), squared.dtype
+        D = self.density.widths(dtype)
+        variances = (_undifferentiated(D) if self.density.D.ndim else D) * steps.astype(dtype) ** 2
+        variance = variances.mean() * jnp.where(_is_round(variances), 1, jnp.nan).astype(dtype)
+        width = jnp.sqrt(variance)
+        k = self.k.astype(jnp.promote_types(dtype, np.complex64)) * width
+        unit = _of_kernel(squared / variance, k, self.density.degrees)
+        return unit * (float((steps / steps[0]).prod() * steps[0] ** 2) * (float(steps[0]) / width))
+
+
+def _of_kernel(squared: Array, k: Array, count: int) -> Array:
+    """The potential of the kernel with this many degrees, for D = 1 and unit steps.
+
+    It is π^(−3/2) Σ_j v_j, with v_j = (k² v_(j−1) + L_(j−1)^(1/2)(r²) exp(−r²)) / 4j.
+    """
+    share: Any = 1
+    weights = {}
+    for j in reversed(range(1, count)):
+        weights[j - 1] = share / (4 * j)
+        share = 1 + k * k * weights[j - 1]
+    potential = share * _of_gaussian(squared, k) + laguerre_gaussians(squared, 0.5, weights)
+    return potential * math.pi**-1.5
+
+
+def _of_gaussian(squared: Array, k: Array) -> Array:
+    """The potential of exp(−r²): √π/(8r) exp(−r²) (w(k/2 − ir) − w(k/2 + ir)), w Faddeeva's."""
+    limit = 1 / (1 + lax.stop_gradient(k.real**2 + k.imag**2) / 4)
+    near = squared < limit
+    r = jnp.sqrt(jnp.where(near, limit, squared))
+    # In the lower half-plane w overflows. There w(z) = 2 exp(−z²) − w(−z).
+    lower = r > k.imag / 2
+    sign = jnp.where(lower, -1, 1).astype(r.dtype)
+    outgoing = jnp.where(lower, 2 * jnp.exp(jnp.where(lower, 1j * k * r - k * k / 4, 0)), 0)
+    local = sign * wofz(sign * (k / 2 - 1j * r)) - wofz(k / 2 + 1j * r)
+    closed = math.sqrt(math.pi) / (8 * r) * (outgoing + jnp.exp(-r * r) * local)
+
+    # Near zero that cancels. The differential equation gives the power series in r² / limit.
+    def following(term: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        source, divisor = row
+        return -limit * (k * k * term + source) / divisor, term
+
+    n = np.arange(_SERIES_TERMS, dtype=r.dtype)
+    sources = jnp.cumprod(jnp.concatenate([jnp.ones(1, r.dtype), -limit / n[1:]]))
+    centre = 0.5 + 0.25j * math.sqrt(math.pi) * k * wofz(k / 2)
+    terms = lax.scan(following, centre, (sources, (2 * n + 2) * (2 * n + 3)))[1]
+    series = jnp.polyval(terms[::-1], jnp.where(near, squared / limit, 0))
+    return jnp.where(near, series, closed)
+
+
+def _is_round(variances: Any) -> Any:
+    return variances.max() <= (1 + _ROUND_WITHIN) * variances.min()
+
+
+def _check_round(density: Density) -> None:
+    if is_traced(density.D) and density.D.ndim:
+        return
+    steps = np.abs(density.grid.step)
+    if not _is_round((np.asarray(density.D) if density.D.ndim else 1) * steps**2):
+        factors = ", ".join(f"{f:.8g}" for f in (steps.max() / steps) ** 2)
+        raise ValueError(
+            "helmholtz needs a kernel that is as wide along every axis, but √D times the steps "
+            f"{tuple(steps.tolist())} differs between them. Use equal steps and one D, or a D per "
+            f"axis in proportion to ({factors})."
+        )
+
+
+@jax.custom_jvp
+def _undifferentiated(D: Array) -> Array:
+    return D
+
+
+@_undifferentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "helmholtz cannot be differentiated in a D per axis, since the kernel must stay round. "
+        "Use equal steps and one D, or apply jax.lax.stop_gradient to D."
+    )
