@@ -179,7 +179,8 @@ class QuasiInterpolant(Approximant):
     @property
     def _plan(self) -> Plan:
         leaves, structure = jax.tree.flatten(self.kernel)
-        return Plan(structure, tuple(leaf.shape for leaf in leaves), self._axes, self.windows)
+        labels = tuple(self.kernel._terms(self.grid.dimension) or ())
+        return Plan(structure, tuple(x.shape for x in leaves), self._axes, self.windows, labels)
 
     def _table_as(self, dtype: Any) -> Array:
         table = self.coefficients.reshape(*self._basis_shape, math.prod(self.channels))
@@ -198,13 +199,36 @@ class QuasiInterpolant(Approximant):
     def _place(self, x: Array, closest: bool) -> Placement:
         return self.grid._place(x, closest, [axis.boundary == "periodic" for axis in self._axes])
 
+    @property
+    def _bytes_per_query(self) -> int:
+        # The window sums go in chunks of their own.
+        return 24 * self.grid.dimension + 16 * math.prod(self.channels)
+
+    def _indices(self, points: Array) -> list[Array]:
+        return [self._snapped(k, t) for k, t in enumerate(self.grid._indices(points))]
+
+    def _snapped(self, k: int, positions: Any) -> Any:
+        """Positions at a node, up to rounding, moved onto it: then its neighbours get no weight."""
+        if not self.kernel._vanishes:
+            return positions
+        xp = np if isinstance(positions, np.ndarray) else jnp
+        gap = xp.rint(positions) - positions
+        gap = xp.where(abs(gap) <= min(self._slack(k, positions.dtype), 1e-3), gap, 0)
+        return positions + (gap if xp is np else jax.lax.stop_gradient(gap))
+
+    def _slack(self, k: int, dtype: Any) -> float:
+        """The rounding of a coordinate on axis k, in steps."""
+        return (
+            4 * float(np.finfo(dtype).eps) * float(self.grid._magnitude[k] / abs(self.grid.step[k]))
+        )
+
     def _values(self, at: Placement) -> Array:
         level, parameters = self._parameters(at.point.dtype)
-        variables = [*self.grid._indices(at.point), *parameters]
+        variables = [*self._indices(at.point), *parameters]
         return window_sum(self._plan, self._table_as(at.point.dtype), level, variables)
 
     def _stencil(self, at: Placement) -> Stencil:
-        variables = [*self.grid._indices(at.point), *self._parameters(at.point.dtype)[1]]
+        variables = [*self._indices(at.point), *self._parameters(at.point.dtype)[1]]
         return Stencil(*vectorised.stencil(self._plan, self.windows[-1], variables))
 
     def _integral(self) -> Array:
@@ -234,8 +258,8 @@ class QuasiInterpolant(Approximant):
     def _positions(self, k: int, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates on axis k in steps, moved onto the grid, and which of them lay outside."""
         step, last = self.grid.step[k], self.grid.shape[k] - 1
-        positions = (coordinates - self.grid._ends[k][0]) / step
-        slack = 4 * np.finfo(self._dtype).eps * self.grid._magnitude[k] / abs(step)
+        positions = self._snapped(k, (coordinates - self.grid._ends[k][0]) / step)
+        slack = self._slack(k, self._dtype)
         beyond = (positions < -slack) | (positions > last + slack)
         if self._axes[k].boundary == "periodic":
             return np.where(beyond, positions % last, positions), np.zeros_like(beyond)

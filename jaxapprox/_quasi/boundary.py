@@ -42,13 +42,17 @@ class Axis:
         """The number of stored coefficients."""
         return self.nodes + 2 * self.halo
 
+    def padded(self, margin: int) -> "Axis":
+        """The axis of the coefficients that `extend` returns."""
+        return Axis(self.nodes, "sample", margin, period=self.period)
+
     def start(self, position: Any, width: int) -> Any:
         """The first of the `width` nodes nearest to a position on the grid."""
         xp = np if isinstance(position, np.ndarray) else jnp
         # The last node belongs to the last cell, so that a slope there is that of the inside.
         odd = width % 2
-        centre = xp.clip(xp.floor(position + 0.5 * odd), 0, self.nodes - 2 + odd)
-        return centre.astype(np.int32) - reach(width)
+        centre = xp.floor(position + 0.5 if odd else position).astype(np.int32)
+        return xp.clip(centre, 0, self.nodes - 2 + odd) - reach(width)
 
     def folded_width(self, width: int) -> int:
         """The number of stored coefficients that a window of this width reads."""

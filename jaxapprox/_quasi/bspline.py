@@ -43,6 +43,7 @@ class BSpline(Kernel):
 
     _has_D: ClassVar[bool] = False
     _vanishes: ClassVar[bool] = True
+    _has_taps: ClassVar[bool] = True
 
     def __init__(self, degree: int, *, prefilter: bool = False) -> None:
         self.degree, self.prefilter = check_integer(degree, "degree", 0), bool(prefilter)
@@ -54,17 +55,19 @@ class BSpline(Kernel):
 
     @property
     def _margin(self) -> int:
-        return len(prefilter.inverse_taps(self._taps)) - 1 if self._filters else 0
+        return len(prefilter.inverse_taps(self._at_nodes)) - 1 if self._filters else 0
 
     def _coefficients(self, samples: Array, axes: Sequence[Axis]) -> Array:
-        return prefilter.deconvolve(samples, self._taps, tuple(axes)) if self._filters else samples
+        return (
+            prefilter.deconvolve(samples, self._at_nodes, tuple(axes)) if self._filters else samples
+        )
 
     @property
     def _filters(self) -> bool:
         return self.prefilter and self.degree > 1
 
     @property
-    def _taps(self) -> tuple[float, ...]:
+    def _at_nodes(self) -> tuple[float, ...]:
         """The values at the nodes 0, 1, … of the support."""
         values = horner(_pieces(self.degree), np.float64(-0.5 * (self.degree % 2)))
         return tuple(values[self.degree // 2 :: -1].tolist())
@@ -79,6 +82,11 @@ class BSpline(Kernel):
 
     def _window_factor(self, offsets: Array, D: Any, label: Any, axis: Axis) -> Array:
         return bspline_weights(offsets[..., 0] - (self.degree - 1) / 2, self.degree)
+
+    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
+        local = offset - self.degree / 2
+        weights = (horner(piece, local) for piece in _pieces(self.degree).T.tolist())
+        return [jnp.full_like(local, w) if self.degree == 0 else w for w in weights]
 
     def _fixed_width(self, axis: Axis) -> int:
         return self.degree + 1

@@ -30,7 +30,7 @@ class Custom(ScaledKernel):
         function: φ, a JAX function of one distance. It must not close over traced values.
         order: The order of convergence that you expect. Above 2, `boundary="extrapolate"` becomes
             exact for cubics.
-        tensor_product: Whether to multiply the 1-D function over the axes instead, which is cheaper.
+        tensor_product: Whether to multiply the 1-D function over the axes, which is cheaper.
 
     Example:
         >>> kernel = jx.kernels.Custom(lambda r: jnp.exp(-(r**2)))

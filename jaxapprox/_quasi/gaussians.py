@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array, lax
 from scipy.special import gammaincc
 
 from jaxapprox._core.checks import check_integer
+from jaxapprox._quasi.boundary import reach
 from jaxapprox._quasi.kernel import Terms
 from jaxapprox._quasi.scaled import ScaledKernel
 
@@ -34,6 +36,8 @@ class Gaussian(ScaledKernel):
 
     order: int = eqx.field(static=True)
     tensor_product: bool = eqx.field(static=True)
+
+    _has_taps: ClassVar[bool] = True
 
     def __init__(self, order: int = 2, *, tensor_product: bool = False) -> None:
         self.order = check_integer(order, "order", 2)
@@ -64,6 +68,33 @@ class Gaussian(ScaledKernel):
         degree, alpha = label or (self.order // 2 - 1, 0.5)
         squared = offsets * offsets * (1 / D)
         return _laguerre_gaussian(degree, alpha, squared) * lax.rsqrt(math.pi * D)
+
+    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
+        inverse, nearest = 1 / D, offset - reach(width)
+        steps = np.arange(width // 2 + 1, dtype=offset.dtype)
+        curvature = jnp.exp(-steps * (steps - 1) * inverse)
+
+        def at(distance: Array) -> Array:
+            # Scaling here keeps XLA from turning the products below back into exponentials.
+            return jnp.exp(-distance * distance * inverse) * lax.rsqrt(math.pi * D)
+
+        def outwards(distance: Array, first: Array) -> list[Array]:
+            """exp(−(distance + j)² / D) from two exponentials, in factors that never exceed 1."""
+            ratio = jnp.exp((-2 * distance - 1) * inverse)
+            powers = itertools.accumulate([ratio] * reach(width), operator.mul, initial=first)
+            return [power * curvature[j] for j, power in enumerate(powers)]
+
+        middle = at(nearest)
+        taps = outwards(nearest, middle)[::-1]
+        if width % 2:
+            taps += outwards(-nearest, middle)[1:]
+        else:
+            taps += outwards(1 - nearest, at(1 - nearest))
+        degree, alpha = label
+        if degree == 0:
+            return taps
+        squares = (_capped((offset - j) ** 2 * inverse) for j in range(width))
+        return [tap * laguerre(degree, alpha, square) for tap, square in zip(taps, squares)]
 
 
 DEFAULT_KERNEL = Gaussian()
@@ -106,9 +137,11 @@ def laguerre(degree: int, alpha: float, x: Any) -> Any:
 
 
 def _laguerre_gaussian(degree: int, alpha: float, squared: Any) -> Any:
+    gaussian = (np if isinstance(squared, np.ndarray) else jnp).exp(-squared)
+    return laguerre(degree, alpha, _capped(squared)) * gaussian if degree else gaussian
+
+
+def _capped(squared: Any) -> Any:
+    """Far out the polynomial would overflow where the exponential is already zero."""
     xp = np if isinstance(squared, np.ndarray) else jnp
-    if degree == 0:
-        return xp.exp(-squared)
-    # Far out the polynomial would overflow where the exponential is already zero.
-    farthest = -1.2 * math.log(xp.finfo(squared.dtype).tiny)
-    return laguerre(degree, alpha, xp.minimum(squared, farthest)) * xp.exp(-squared)
+    return xp.minimum(squared, -1.2 * math.log(xp.finfo(squared.dtype).tiny))

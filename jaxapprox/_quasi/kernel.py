@@ -32,6 +32,8 @@ class Kernel(eqx.Module):
     _has_D: ClassVar[bool] = True
     # Whether weights are zero at nodes, so that a missing sample there must not spoil the sum.
     _vanishes: ClassVar[bool] = False
+    # Whether `_taps` gives the weights in a few multiplications each.
+    _has_taps: ClassVar[bool] = False
 
     def __call__(self, *offsets: Any, D: Any = None) -> Array:
         """The weight at these offsets, one array per axis, which broadcast together.
@@ -94,6 +96,10 @@ class Kernel(eqx.Module):
     def _window_factor(self, offsets: Array, D: Any, label: Any, axis: Axis) -> Array:
         """`_factor` at the offsets from the consecutive nodes of one window."""
         return self._factor(offsets, D, label)
+
+    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
+        """`_window_factor` node by node, for many windows, from the offset of the first node."""
+        raise NotImplementedError
 
     def _weights(self, offsets: Sequence[Array], D: Sequence[Any]) -> Array:
         """The kernel at offsets that broadcast together."""

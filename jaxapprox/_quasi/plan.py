@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxapprox._core.gather import total, weighted
-from jaxapprox._quasi.boundary import Axis, on_axis
+from jaxapprox._quasi.boundary import Axis, on_axis, reach
 from jaxapprox._quasi.kernel import Kernel, product
 from jaxapprox._quasi.truncation import Window
 
@@ -25,6 +25,14 @@ Derivative = tuple[int, ...]
 Weights = list[list[Array]]
 
 
+class Factor(NamedTuple):
+    """A derivative of one of a separable kernel's functions of one axis."""
+
+    axis: int
+    label: Hashable
+    by: Derivative
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """What is static about Σ_m table[m] · weight(position − m).
@@ -34,12 +42,14 @@ class Plan:
         leaf_shapes: The shapes of the kernel's leaves.
         axes: How the table continues on each axis.
         windows: Windows of growing size, one of which is picked at run time.
+        labels: The kernel as a sum of products, by the labels of their factors; or none.
     """
 
     structure: Any
     leaf_shapes: tuple[tuple[int, ...], ...]
     axes: tuple[Axis, ...]
     windows: tuple[Window, ...]
+    labels: tuple[tuple[Hashable, ...], ...]
 
     @property
     def dimension(self) -> int:
@@ -54,23 +64,26 @@ class Plan:
         """The kernel without its leaves."""
         return self.structure.unflatten([None] * len(self.leaf_shapes))
 
+    @property
+    def separable(self) -> bool:
+        return bool(self.labels)
+
     def starts(self, window: Window, variables: Sequence[Array]) -> list[Array]:
         """The first node of the window round a point, on each axis."""
         return [axis.start(t, width) for axis, t, width in zip(self.axes, variables, window)]
 
-    def weights(
-        self, window: Window, starts: Sequence[Array], variables: Sequence[Array], by: Derivative
-    ) -> Weights:
-        """A derivative of the weights on the window from `starts`, at one point."""
+    def terms(self, by: Derivative) -> list[tuple[Factor, ...]]:
+        """A derivative of a separable kernel, as a sum of products of one factor per axis."""
         d = self.dimension
+        own = [tuple(variable for variable in by if variable % d == k) for k in range(d)]
+        return [tuple(map(Factor, range(d), term, own)) for term in self.labels]
 
-        def offsets(k: int, variables: Sequence[Array]) -> Array:
-            local = variables[k] - starts[k].astype(variables[k].dtype)
-            return local - np.arange(window[k], dtype=local.dtype)
-
-        def factor(k: int, label: Any, variables: Sequence[Array]) -> Array:
-            D = variables[d + k] if self.kernel._has_D else None
-            return self.kernel._window_factor(offsets(k, variables), D, label, self.axes[k])
+    def weights(self, window: Window, variables: Sequence[Array], by: Derivative) -> Weights:
+        """A derivative of the weights on the window round one point."""
+        d = self.dimension
+        if self.separable:
+            vector = functools.cache(lambda factor: self.vector(window, factor, variables))
+            return [list(map(vector, term)) for term in self.terms(by)]
 
         def block(variables: Sequence[Array]) -> Array:
             entries = iter(variables[2 * d :])
@@ -79,19 +92,58 @@ class Plan:
                 for shape in self.leaf_shapes
             ]
             kernel = self.structure.unflatten(leaves)
-            spread = [on_axis(offsets(k, variables), k, d) for k in range(d)]
+            spread = [on_axis(self._offsets(window, k, variables), k, d) for k in range(d)]
             return kernel._weights(spread, variables[d : 2 * d])
 
-        terms = self.kernel._terms(d)
-        if terms is None:
-            return [[_differentiated(block, by)(variables)]]
+        return [[_differentiated(block, by)(variables)]]
 
-        @functools.cache
-        def vector(k: int, label: Any) -> Array:
-            own = tuple(variable for variable in by if variable % d == k)
-            return _differentiated(functools.partial(factor, k, label), own)(variables)
+    def vector(self, window: Window, factor: Factor, variables: Sequence[Array]) -> Array:
+        """A factor at the nodes of the window round one point."""
+        k, label, by = factor
 
-        return [[vector(k, label) for k, label in enumerate(term)] for term in terms]
+        def undifferentiated(variables: Sequence[Array]) -> Array:
+            offsets, D = self._offsets(window, k, variables), self._D(k, variables)
+            return self.kernel._window_factor(offsets, D, label, self.axes[k])
+
+        return _differentiated(undifferentiated, by)(variables)
+
+    def taps(self, window: Window, factor: Factor, variables: Sequence[Array]) -> list[Array]:
+        """`vector` for many points, as one array for each node of the window."""
+        k, label, by = factor
+
+        def undifferentiated(variables: Sequence[Array]) -> list[Array]:
+            offset, D = self._first_offset(window, k, variables), self._D(k, variables)
+            return self.kernel._taps(offset, D, label, window[k])
+
+        return _differentiated(undifferentiated, by)(variables)
+
+    def _first_offset(self, window: Window, k: int, variables: Sequence[Array]) -> Array:
+        position = variables[k]
+        return position - self.axes[k].start(position, window[k]).astype(position.dtype)
+
+    def _offsets(self, window: Window, k: int, variables: Sequence[Array]) -> Array:
+        first = self._first_offset(window, k, variables)
+        return first - np.arange(window[k], dtype=first.dtype)
+
+    def _D(self, k: int, variables: Sequence[Array]) -> Array | None:
+        return variables[self.dimension + k] if self.kernel._has_D else None
+
+    def along(self, k: int, label: Hashable) -> "Plan":
+        """The plan of one factor of a separable kernel, on axis k alone."""
+        windows = tuple((window[k],) for window in self.windows)
+        return dataclasses.replace(self, axes=(self.axes[k],), windows=windows, labels=((label,),))
+
+    def padded(self, window: Window) -> "Plan":
+        """The plan of the table that `pad` returns."""
+        return dataclasses.replace(
+            self, axes=tuple(map(Axis.padded, self.axes, map(reach, window)))
+        )
+
+    def pad(self, window: Window, table: Array) -> Array:
+        """The table, continued as far past the grid as the window reaches."""
+        for k, (axis, width) in enumerate(zip(self.axes, window)):
+            table = axis.extend(table, k, reach(width))
+        return table
 
     def folded(self, window: Window, starts: Sequence[Array], weights: Weights) -> Weights:
         """Weights moved from the window's nodes onto the stored coefficients at `indices`."""
@@ -119,14 +171,21 @@ class Plan:
         return math.prod(axis.folded_width(width) for axis, width in zip(self.axes, window))
 
     def times(self, weight: Array, value: Array) -> Array:
-        return weighted(weight, value) if self.kernel._vanishes else weight * value
+        """`weighted` for sums that are not differentiated in the positions.
+
+        It reads `value` only once, so that XLA fuses the gather.
+        """
+        if not self.kernel._vanishes:
+            return weight * value
+        return jnp.where(jnp.abs(weight) <= 2 * jnp.finfo(weight.dtype).eps, 0, weight * value)
 
     def contract(self, weights: Weights, block: Array) -> Array:
         """The weighted sum over the leading axes of a block of coefficients."""
 
         def reduce(block: Array, factor: Array) -> Array:
             spread = factor.reshape(factor.shape + (1,) * (block.ndim - factor.ndim))
-            return self.times(spread, block).sum(axis=tuple(range(factor.ndim)))
+            terms = weighted(spread, block) if self.kernel._vanishes else spread * block
+            return terms.sum(axis=tuple(range(factor.ndim)))
 
         return total(functools.reduce(reduce, term, block) for term in weights)
 
@@ -138,7 +197,7 @@ def dense(weights: Weights) -> Array:
     return total(product(on_axis(v, k, len(term)) for k, v in enumerate(term)) for term in weights)
 
 
-def _differentiated(function: Callable[..., Array], by: Derivative) -> Callable[..., Array]:
+def _differentiated(function: Callable[..., Any], by: Derivative) -> Callable[..., Any]:
     if not by:
         return function
     inner, index = _differentiated(function, by[1:]), by[0]

@@ -27,7 +27,7 @@ class ScaledKernel(Kernel):
         """The radial η of unit mass at squared distances, in NumPy if they are NumPy's."""
 
     def _transform(self, frequency: np.ndarray, dimension: int) -> np.ndarray:
-        """The Fourier transform of the radial η at frequencies of these lengths, for `_aliasing`."""
+        """The Fourier transform of the radial η at frequencies of these lengths."""
         raise NotImplementedError
 
     def _is_radial(self, dimension: int) -> bool:

@@ -21,7 +21,7 @@ class Sech(ScaledKernel):
     *Approximate Approximations*, (1.21) and 1.2.5.
 
     Args:
-        tensor_product: Whether to multiply the 1-D function over the axes instead, which is cheaper.
+        tensor_product: Whether to multiply the 1-D function over the axes, which is cheaper.
 
     Example:
         >>> round(float(jx.kernels.Sech()(0.0)), 6)  # 1 / π

@@ -93,7 +93,9 @@ def windows_for(kernel: Kernel, D: Any, max_D: Any, axes: Sequence[Axis], tol: f
         check_practical(window, tol)
         return (window,)
     check_within(D, max_D)
-    if is_traced(D):
+    if is_traced(D) and max_D is not None:
+        D = max_D
+    elif is_traced(D):
         D = least_D(kernel._isotropic, d, tol) * (1 if is_traced(kernel) else kernel._narrowing())
     D = np.asarray(D, float)
     wide = window_serving(kernel, 2 * D if max_D is None else max_D, d, tol)

@@ -2,21 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Hashable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxapprox._core.gather import take, total
+from jaxapprox._core.gather import total
 from jaxapprox._quasi.boundary import Axis, on_axis, reach
 from jaxapprox._quasi.plan import Plan
-from jaxapprox._quasi.truncation import Window
 from jaxapprox._quasi.window_sum import window_sum
-
-_UNROLLED_TAPS = 32
 
 
 def sum_on_product(
@@ -25,15 +21,43 @@ def sum_on_product(
     level: Array,
     positions: Sequence[np.ndarray],
     parameters: Sequence[Array],
+    quadrature: np.ndarray | None = None,
 ) -> Array:
-    """`window_sum` at all combinations of the positions, of shape `(*lengths, channels)`."""
-    if plan.kernel._terms(plan.dimension) is not None:
-        one = functools.partial(_separable, plan, table, positions, parameters)
-        return lax.switch(level, [functools.partial(one, window) for window in plan.windows])
-    vectors = (jnp.asarray(t, jnp.finfo(table.dtype).dtype) for t in positions)
-    columns = [t.ravel() for t in jnp.meshgrid(*vectors, indexing="ij")]
-    values = window_sum(plan, table, level, [*columns, *parameters])
-    return values.reshape(*map(len, positions), table.shape[-1])
+    """`window_sum` at all combinations of the positions, of shape `(*lengths, channels)`.
+
+    With the weights of a `quadrature`, each axis is summed with them to length 1.
+    """
+    d = plan.dimension
+    vectors = [jnp.asarray(t, jnp.finfo(table.dtype).dtype) for t in positions]
+
+    def summed(values: Array, k: int) -> Array:
+        if quadrature is None:
+            return values
+        weights = on_axis(quadrature.astype(values.dtype), k, values.ndim)
+        return (weights * values).sum(axis=k, keepdims=True)
+
+    if not plan.separable:
+        columns = [t.ravel() for t in jnp.meshgrid(*vectors, indexing="ij")]
+        values = window_sum(plan, table, level, [*columns, *parameters])
+        return functools.reduce(
+            summed, range(d), values.reshape(*map(len, vectors), table.shape[-1])
+        )
+
+    # Axes that shrink the array go first. Among equals the leading axis goes last, when the array
+    # is largest, since it needs no transposition.
+    order = sorted(range(d), key=lambda k: (len(vectors[k]) >= plan.shape[k], -k))
+
+    def term(labels: Sequence[Hashable]) -> Array:
+        values = table
+        for k in order:
+            rows = jnp.moveaxis(values, k, 0)
+            flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+            variables = [vectors[k], *parameters[k : k + 1]]
+            sums = window_sum(plan.along(k, labels[k]), flat, level, variables)
+            values = summed(jnp.moveaxis(sums.reshape(len(sums), *rows.shape[1:]), 0, k), k)
+        return values
+
+    return total(map(term, plan.labels))
 
 
 def integrate(plan: Plan, table: Array, level: Array, parameters: Sequence[Array]) -> Array:
@@ -46,18 +70,16 @@ def integrate(plan: Plan, table: Array, level: Array, parameters: Sequence[Array
     for k, (axis, margin) in enumerate(zip(plan.axes, margins)):
         table = _sum_over_cells(axis, margin, table, k)
     one_cell = dataclasses.replace(plan, axes=tuple(map(_one_cell, plan.axes, margins)))
-    cheap = plan.dimension <= 2 or plan.kernel._terms(plan.dimension) is not None
+    cheap = plan.dimension <= 2 or plan.separable
     nodes, weights = np.polynomial.legendre.leggauss(10 if cheap else 5)
     # B-splines of even degree have their knots in the middle of a cell.
     nodes, weights = np.concatenate([nodes + 1, nodes + 3]) / 4, np.tile(weights, 2) / 4
-    values = sum_on_product(one_cell, table, level, [nodes] * plan.dimension, parameters)
-    for _ in plan.axes:
-        values = (on_axis(weights.astype(values.dtype), 0, values.ndim) * values).sum(axis=0)
-    return values
+    positions = [nodes] * plan.dimension
+    return sum_on_product(one_cell, table, level, positions, parameters, weights).ravel()
 
 
 def _one_cell(axis: Axis, margin: int) -> Axis:
-    return Axis(2, "sample", margin, period=axis.period)
+    return dataclasses.replace(axis.padded(margin), nodes=2)
 
 
 def _sum_over_cells(axis: Axis, margin: int, table: Array, k: int) -> Array:
@@ -66,50 +88,3 @@ def _sum_over_cells(axis: Axis, margin: int, table: Array, k: int) -> Array:
     first = extended[:cells].sum(axis=0, keepdims=True)
     changes = jnp.cumsum(extended[cells:] - extended[: 2 * margin + 1], axis=0)
     return jnp.moveaxis(jnp.concatenate([first, first + changes]), 0, k)
-
-
-def _separable(
-    plan: Plan,
-    table: Array,
-    positions: Sequence[np.ndarray],
-    parameters: Sequence[Array],
-    window: Window,
-) -> Array:
-    dtype = jnp.finfo(table.dtype).dtype
-
-    @functools.cache
-    def taps(k: int, label: Any) -> tuple[Array, Array]:
-        axis, width, D = plan.axes[k], window[k], parameters[k] if parameters else None
-
-        def at_point(start: Array, local: Array) -> tuple[Array, Array]:
-            offsets = local - np.arange(width, dtype=dtype)
-            weights = plan.kernel._window_factor(offsets, D, label, axis)
-            return axis.indices(start, width), axis.fold(start, width, weights)
-
-        starts = axis.start(positions[k], width)
-        return jax.vmap(at_point, out_axes=1)(starts, (positions[k] - starts).astype(dtype))
-
-    # Axes that shrink the array go first. Among equals the leading axis goes last, since it is
-    # the fastest: it combines whole rows.
-    order = sorted(range(plan.dimension), key=lambda k: (len(positions[k]) >= plan.shape[k], -k))
-
-    def term(labels: Sequence[Any]) -> Array:
-        values = table
-        for k in order:
-            values = _apply_along(plan, values, k, *taps(k, labels[k]))
-        return values
-
-    return total(map(term, plan.kernel._terms(plan.dimension) or ()))
-
-
-def _apply_along(plan: Plan, values: Array, k: int, indices: Array, weights: Array) -> Array:
-    """Σ_j weights[j, i] · values[indices[j, i]] along axis k."""
-
-    def tap(index: Array, weight: Array) -> Array:
-        picked = take(values, (slice(None),) * k + (index,))
-        return plan.times(on_axis(weight, k, values.ndim), picked)
-
-    if len(indices) <= _UNROLLED_TAPS:
-        return total(tap(indices[j], weights[j]) for j in range(len(indices)))
-    add_tap = jax.checkpoint(lambda sum_, row: (sum_ + tap(*row), None))
-    return lax.scan(add_tap, tap(indices[0], weights[0]), (indices[1:], weights[1:]), unroll=8)[0]

@@ -14,7 +14,7 @@ from jaxapprox._quasi.kernel import Kernel
 Window = tuple[int, ...]
 
 _MOST_NODES = 10**7
-_LARGEST_DEFAULT_D = 100
+_LARGEST_DEFAULT_D = 128
 
 
 def checked_tol(tol: Any) -> float:
@@ -34,14 +34,16 @@ def least_D(kernel: Kernel, dimension: int, tol: float) -> float:
     def suffices(hundredths: int) -> bool:
         return kernel._saturation(np.full(dimension, hundredths / 100)) <= tol
 
-    candidates = range(1, 100 * _LARGEST_DEFAULT_D + 1)
-    found = bisect.bisect_left(candidates, True, key=suffices)
-    if found == len(candidates):
-        raise ValueError(
-            f"No D up to {_LARGEST_DEFAULT_D} puts the saturation error of {kernel!r} below "
-            f"tol={tol:g}. Raise tol, or choose D yourself."
-        )
-    return candidates[found] / 100
+    # From below, since a wide kernel can be costly to analyse.
+    upper = 100
+    while not suffices(upper):
+        if upper >= 100 * _LARGEST_DEFAULT_D:
+            raise ValueError(
+                f"No D up to {_LARGEST_DEFAULT_D} puts the saturation error of {kernel!r} below "
+                f"tol={tol:g}. Raise tol, or choose D yourself, with max_D if D is traced."
+            )
+        upper *= 2
+    return bisect.bisect_left(range(upper), True, lo=1, key=suffices) / 100
 
 
 def window_for(kernel: Kernel, D: Sequence[float], tol: float) -> Window:

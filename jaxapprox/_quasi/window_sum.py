@@ -6,6 +6,7 @@ all modes and orders stay lean, and `vmap` over points gives the batched call.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +17,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxapprox._core.gather import total
-from jaxapprox._quasi import vectorised
+from jaxapprox._quasi import dispatch
 from jaxapprox._quasi.plan import Derivative, Plan
+
+_READS_THAT_FILL_A_DEVICE = 2**20
 
 # Operands: the linear ones, the number of the window to use, and the variables. `gather` maps a
 # table `(*shape, channels)` to one array `(n, channels)` per derivative, and `scatter` maps back.
@@ -36,21 +39,19 @@ def _split(primitive: Primitive, operands: Sequence[Any], derivatives: Any) -> t
 
 
 def _compute(
-    primitive: Primitive,
-    backend: Any,
-    *operands: Array,
-    plan: Plan,
-    derivatives: tuple[Derivative, ...],
-    **options: Any,
+    primitive: Primitive, target: dispatch.Target, *operands: Array, plan: Plan, derivatives: Any
 ) -> list[Array]:
     linear, level, variables = _split(primitive, operands, derivatives)
-
-    def with_window(window: Any) -> list[Array]:
-        if primitive is _gather_p:
-            return backend.gather(plan, derivatives, window, linear[0], variables, **options)
-        return [backend.scatter(plan, derivatives, window, linear, variables, **options)]
-
+    operation = dispatch.gather if primitive is _gather_p else dispatch.scatter
+    with_window = functools.partial(operation, plan, derivatives, target, linear, variables)
     return lax.switch(level, [functools.partial(with_window, w) for w in plan.windows])
+
+
+def _lower(primitive: Primitive, on_cpu: bool, context: Any, *operands: Any, **static: Any) -> Any:
+    # The CPU's form runs through the points in order, which would gather sharded ones.
+    devices = getattr(context.module_context.axis_context, "num_devices", None)
+    compute = functools.partial(_compute, primitive, dispatch.Target(on_cpu and devices == 1))
+    return mlir.lower_fun(compute, multiple_results=True)(context, *operands, **static)
 
 
 def _abstract(primitive: Primitive, *operands: Any, plan: Plan, derivatives: Any) -> list[Any]:
@@ -73,7 +74,13 @@ def _gather_jvp(primals: Any, tangents: Any, *, plan: Plan, derivatives: Any) ->
     further = [_further(by, k) for by in derivatives for k, _ in moving]
     needed = tuple(dict.fromkeys([*derivatives, *further]))
     sums = dict(zip(needed, _gather_p.bind(*primals, plan=plan, derivatives=needed)))
-    terms = [[sums[_further(by, k)] * tangent for k, tangent in moving] for by in derivatives]
+
+    def slope(by: Derivative, k: int) -> Array:
+        # A point that a missing sample spoils, and a loss leaves out, must not reach a parameter.
+        shared = k >= plan.dimension
+        return jnp.where(jnp.isnan(sums[by]) & shared, 0, sums[_further(by, k)])
+
+    terms = [[slope(by, k) * tangent for k, tangent in moving] for by in derivatives]
     if type(tangents[0]) is not ad.Zero:
         linear = _gather_p.bind(tangents[0], *primals[1:], plan=plan, derivatives=derivatives)
         terms = [[*others, term] for others, term in zip(terms, linear)]
@@ -117,6 +124,7 @@ def _batch(primitive: Primitive, operands: Any, axes: Any, **static: Any) -> tup
     count, d = len(_split(primitive, operands, static["derivatives"])[0]), static["plan"].dimension
     batched = {k for k, axis in enumerate(axes) if axis is not None}
     positions = range(count + 1, count + 1 + d)
+    points = operands[positions[0]].shape[-1 if axes[positions[0]] != 1 else 0]
 
     def merged(k: int, at: int) -> Array:
         """Operand k with the batch merged into its axis `at`, as the slower index."""
@@ -137,19 +145,25 @@ def _batch(primitive: Primitive, operands: Any, axes: Any, **static: Any) -> tup
         return results, [y.ndim - 2 for y in results]
     if size and primitive is _gather_p and batched <= set(positions):  # more points
         results = [y.reshape(size, len(y) // size, y.shape[1]) for y in bind_merged(positions, 0)]
+    elif math.prod(static["plan"].windows[0]) * points >= _READS_THAT_FILL_A_DEVICE:
+
+        def member(own: dict[int, Array]) -> list[Array]:
+            return primitive.bind(*(own.get(k, x) for k, x in enumerate(operands)), **static)
+
+        results = lax.map(member, {k: jnp.moveaxis(operands[k], axes[k], 0) for k in batched})
     else:
-        budget = vectorised.CHUNK_BYTES // max(size, 1)
-        one = functools.partial(_compute, primitive, vectorised, budget=budget, **static)
+        target = dispatch.Target(budget=dispatch.Target().budget // max(size, 1))
+        one = functools.partial(_compute, primitive, target, **static)
         results = jax.vmap(one, in_axes=tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
 def _register(primitive: Primitive, jvp: Callable[..., Any], transpose: Callable[..., Any]) -> None:
-    anywhere = functools.partial(_compute, primitive, vectorised)
     primitive.multiple_results = True
-    primitive.def_impl(anywhere)
+    primitive.def_impl(functools.partial(_compute, primitive, dispatch.Target()))
     primitive.def_abstract_eval(functools.partial(_abstract, primitive))
-    mlir.register_lowering(primitive, mlir.lower_fun(anywhere, multiple_results=True))
+    mlir.register_lowering(primitive, functools.partial(_lower, primitive, False))
+    mlir.register_lowering(primitive, functools.partial(_lower, primitive, True), platform="cpu")
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = transpose
     batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
