@@ -1,6 +1,6 @@
 """Differentiable approximation on meshes, scattered data and grids, in JAX."""
 
-from jaxapprox import kernels, operators
+from jaxapprox import kernels, operators, theory
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.outside import Fill
 from jaxapprox._domains.grid import Grid
@@ -26,5 +26,6 @@ __all__ = [
     "quasi_interpolate",
     "simplex",
     "simplex_quadrature",
+    "theory",
     "tune",
 ]

@@ -11,6 +11,9 @@ from jaxapprox._core.gather import add_at, take, total
 
 BOUNDARIES = ("extrapolate", "reflect", "periodic", "zero", "sample")
 
+# The most terms of a sum that are written out, so that XLA fuses them.
+MOST_UNROLLED = 40
+
 # One-sided second differences, by the number of nodes that they read.
 _SECOND_DIFFERENCE = {1: (0,), 2: (0, 0), 3: (1, -2, 1), 4: (2, -5, 4, -1)}
 
@@ -65,6 +68,8 @@ class Axis:
         count = self.folded_width(width)
         if self.boundary == "sample" or (self.boundary == "periodic" and count == width):
             return weights
+        if weights.ndim == 1 and width <= MOST_UNROLLED:
+            return self._fold_by_matrix(start, width, weights)
         first, nodes = self._first(start, width), start + np.arange(width, dtype=np.int32)
         source, sign, pulls = self._continuation(nodes, reach(width), weights.dtype)
         folded = jnp.zeros((count, *weights.shape[1:]), weights.dtype)
@@ -115,6 +120,14 @@ class Axis:
         if self.boundary != "extrapolate":
             return 0
         return min(4, self.nodes) if self.cubic else 1
+
+    def _fold_by_matrix(self, start: Array, width: int, weights: Array) -> Array:
+        """`fold` without a scatter. The ends of a long axis are those of the shortest that fits."""
+        count = self.folded_width(width)
+        short = self if self.boundary == "periodic" else dataclasses.replace(self, nodes=count)
+        matrix = jnp.asarray(short.continuation_matrix(reach(width))[:, :count], weights.dtype)
+        row = start - self._first(start, width) + reach(width)
+        return total(weights[j] * take(matrix[j:], row) for j in range(width))
 
     def _first(self, start: Array, width: int) -> Any:
         if self.boundary == "periodic":

@@ -88,7 +88,7 @@ class BSpline(Kernel):
         weights = (horner(piece, local) for piece in _pieces(self.degree).T.tolist())
         return [jnp.full_like(local, w) if self.degree == 0 else w for w in weights]
 
-    def _fixed_width(self, axis: Axis) -> int:
+    def _fixed_width(self, axis: Axis | None) -> int:
         return self.degree + 1
 
     def _saturation(self, D: np.ndarray) -> float:

@@ -32,6 +32,8 @@ def gather(
     """Each derivative of the sum over the table `linear[0]`, of shape `(n, channels)`."""
     (table,) = linear
     if not _worth_padding(plan, window, len(variables[0])):
+        if _unrolls(plan, derivatives, window, target, table):
+            return unrolled.gather_unpadded(plan, derivatives, window, table, variables)
         return vectorised.gather(plan, derivatives, window, table, variables, target.budget)
     padded, table = plan.padded(window), plan.pad(window, table)
     if _unrolls(plan, derivatives, window, target, table):

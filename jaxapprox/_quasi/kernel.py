@@ -121,8 +121,8 @@ class Kernel(eqx.Module):
         """The same kernel without array leaves, which is hashable."""
         return self
 
-    def _fixed_width(self, axis: Axis) -> int:
-        """The window of a kernel that has no D."""
+    def _fixed_width(self, axis: Axis | None) -> int:
+        """The window of a kernel that has no D, on this axis or on the whole line."""
         raise NotImplementedError
 
     def _tail(self, distances: np.ndarray, D: float, dimension: int, tol: float) -> np.ndarray:

@@ -49,11 +49,18 @@ def tol_or_default(tol: Any, dtype: Any) -> float:
     return default_tolerance(dtype) if tol is None else checked_tol(tol)
 
 
+def default_D(kernel: Kernel, dimension: int, tol: float) -> Any:
+    """The least D that puts saturation below `tol`, or None for a kernel of fixed width."""
+    return (
+        least_D(kernel._isotropic, dimension, tol) * kernel._narrowing() if kernel._has_D else None
+    )
+
+
 def D_or_default(D: Any, kernel: Kernel, dimension: int, tol: float, dtype: Any) -> Any:
-    """A checked D, by default the least that puts saturation below `tol`."""
+    """A checked D."""
     if D is None and kernel._has_D:
-        D = least_D(kernel._isotropic, dimension, tol) * kernel._narrowing()
-        D = D.astype(dtype) if is_traced(D) else D
+        D = default_D(kernel, dimension, tol)
+        D = D.astype(dtype) if is_traced(D) else float(D)
     return None if D is None else kernel._checked_D(D, dimension, dtype)
 
 

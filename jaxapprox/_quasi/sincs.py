@@ -59,7 +59,9 @@ class Sinc(Kernel):
             weights.dtype
         )
 
-    def _fixed_width(self, axis: Axis) -> int:
+    def _fixed_width(self, axis: Axis | None) -> int:
+        if axis is None:
+            raise ValueError("Sinc() has no window: it reads every sample. See ApproximateSinc().")
         if axis.boundary == "sample":
             raise ValueError(
                 "boundary='sample' would need infinitely many samples for Sinc(). Use 'zero' on a "

@@ -17,12 +17,12 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxapprox._core.gather import total
+from jaxapprox._quasi.boundary import MOST_UNROLLED
 from jaxapprox._quasi.chunks import Arrays, accumulate_chunks, map_chunks
 from jaxapprox._quasi.kernel import product
 from jaxapprox._quasi.plan import Derivative, Factor, Plan, dense
 from jaxapprox._quasi.truncation import Window
 
-_MOST_UNROLLED = 40
 _MOST_PARTIAL_SUMS = 12
 _VECTOR_BYTES = 32
 _CHUNK_BYTES = 4 * 2**20
@@ -32,7 +32,7 @@ Factors = tuple[Factor, ...]
 
 def suits(plan: Plan, derivatives: Sequence[Derivative], window: Window) -> bool:
     """Whether the unrolled program is small enough to compile quickly."""
-    if not plan.separable or max(window) > _MOST_UNROLLED:
+    if not plan.separable or max(window) > MOST_UNROLLED:
         return False
     return len({term[:-1] for by in derivatives for term in plan.terms(by)}) <= _MOST_PARTIAL_SUMS
 
@@ -43,7 +43,7 @@ def gather(
     """Each derivative of the sum at each point, of shape `(n, channels)`."""
     d, channels = plan.dimension, table.shape[-1]
     # A small window is summed in one pass. Otherwise the last axis is left to a second pass.
-    summed = d if math.prod(window) <= _MOST_UNROLLED else d - 1
+    summed = d if math.prod(window) <= MOST_UNROLLED else d - 1
     run = channels if summed == d else _whole_vectors(window[-1] * channels, table.dtype)
     flat = jnp.pad(table.ravel(), (0, run - math.prod(window[summed:]) * channels))
     terms = [plan.terms(by) for by in derivatives]
@@ -73,6 +73,31 @@ def gather(
     return map_chunks(on_chunk, variables[:d], _chunk_size(entries, table.dtype))
 
 
+def gather_unpadded(
+    plan: Plan, derivatives: Sequence[Derivative], window: Window, table: Array, variables: Arrays
+) -> Arrays:
+    """`gather` for too few points to pay for padding, in one native loop that folds the weights."""
+    d, channels = plan.dimension, table.shape[-1]
+
+    def reduce(block: Array, vector: Array) -> Array:
+        return total(plan.times(vector[j], block[j]) for j in range(len(vector)))
+
+    def loop(flat: Array, variables: Arrays) -> Arrays:
+        def at_point(positions: Arrays) -> Arrays:
+            point = [*positions, *variables[d:]]
+            starts = plan.starts(window, point)
+            rows = plan.indices(window, starts)
+            block = _runs(flat, rows.ravel() * channels, channels).reshape(*rows.shape, channels)
+            sums = (
+                plan.folded(window, starts, plan.weights(window, point, by)) for by in derivatives
+            )
+            return [total(functools.reduce(reduce, term, block) for term in own) for own in sums]
+
+        return lax.map(at_point, variables[:d])
+
+    return _apart(loop, table.ravel(), variables, native=True)
+
+
 def _sum_of_runs(
     plan: Plan,
     window: Window,
@@ -84,7 +109,7 @@ def _sum_of_runs(
 ) -> Array:
     """Σ weight · flat[row : row + run] over the leading axes, which have these factors."""
     summed, strides = len(factors), _strides(plan, channels)
-    looped = next(k for k in range(summed) if math.prod(window[k:summed]) <= _MOST_UNROLLED)
+    looped = next(k for k in range(summed) if math.prod(window[k:summed]) <= MOST_UNROLLED)
     rows = list(itertools.product(*map(range, window[looped:summed])))
     shifts = [sum(j * stride for j, stride in zip(row, strides[looped:])) for row in rows]
     taps = [_taps(plan, window, factor, point) for factor in factors[looped:]]

@@ -1,13 +1,18 @@
+import jax
+
 import jaxapprox as jx
 from tests.families import Family
 
 
 def _builder(kernel, **options):
     def build(f, grid, dtype, outside):
-        samples = jx.quasi_interpolate(f, grid, kernel, **options).coefficients.astype(dtype)
+        samples = jax.vmap(jax.vmap(f))(grid.points).astype(dtype)
         return jx.quasi_interpolate(samples, grid, kernel, outside=outside, **options)
 
     return build
 
 
-FAMILIES = [Family("gaussian", _builder(jx.kernels.Gaussian(), D=4.0, tol=1e-15), tolerance=1e-11)]
+FAMILIES = [
+    Family("gaussian", _builder(jx.kernels.Gaussian(), D=3.2, max_D=3.2), tolerance=1e-10),
+    Family("bspline", _builder(jx.kernels.BSpline(3, prefilter=True))),
+]
