@@ -4,10 +4,15 @@ from jaxapprox import kernels, operators, theory
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.outside import Fill
 from jaxapprox._domains.grid import Grid
+from jaxapprox._domains.mesh import Location, Mesh
 from jaxapprox._domains.quadrature import simplex_quadrature
 from jaxapprox._learning.constraints import positive, simplex
 from jaxapprox._learning.loop import Result
 from jaxapprox._learning.tune import tune
+from jaxapprox._linear.orthogonal import orthogonal, orthogonal_nodes
+from jaxapprox._linear.project import project
+from jaxapprox._linear.spline import LinearSpline, interpolate
+from jaxapprox._linear.stencils import orthogonal_stencil
 from jaxapprox._quadratic.spline import QuadraticSpline, quadratic_spline
 from jaxapprox._quasi.approximant import QuasiInterpolant
 from jaxapprox._quasi.quasi_interpolate import quasi_interpolate
@@ -16,12 +21,20 @@ __all__ = [
     "Approximant",
     "Fill",
     "Grid",
+    "LinearSpline",
+    "Location",
+    "Mesh",
     "QuadraticSpline",
     "QuasiInterpolant",
     "Result",
+    "interpolate",
     "kernels",
     "operators",
+    "orthogonal",
+    "orthogonal_nodes",
+    "orthogonal_stencil",
     "positive",
+    "project",
     "quadratic_spline",
     "quasi_interpolate",
     "simplex",

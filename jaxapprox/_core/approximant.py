@@ -16,7 +16,7 @@ from jaxtyping import Float, Inexact
 
 from jaxapprox._core.batching import over_rows
 from jaxapprox._core.checks import as_inexact, as_real, check_leading_shape, real_dtype
-from jaxapprox._core.domain import Domain, Placement, flatten_points
+from jaxapprox._core.domain import Domain, Placement, Request, flatten_points
 from jaxapprox._core.gather import Stencil, total
 from jaxapprox._core.outside import Outside, Policy
 
@@ -136,7 +136,7 @@ class Approximant(eqx.Module):
         """The leading axes of `coefficients`."""
 
     @abc.abstractmethod
-    def _place(self, x: Float[Array, "n d"], closest: bool) -> Placement:
+    def _place(self, x: Float[Array, "n d"], request: Request) -> Placement:
         """Move queries into the domain, differentiably; to the closest point if asked."""
 
     @abc.abstractmethod
@@ -207,7 +207,8 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
     """Derivatives of the given order under `a`'s outside mode, `(n, channels, *[d] * order)`."""
 
     def kernel(a: Approximant, x: Array) -> Array:
-        differentiated = functools.partial(_unmasked_values, a)
+        x, request = Request.promoting(x, a._dtype, a._policy.projects)
+        differentiated = functools.partial(_unmasked_values, a, request)
         for _ in range(order):
             differentiated = _pointwise_jacobian(differentiated)
         y, defined = differentiated(x)
@@ -219,14 +220,15 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
         return jnp.where(_rows(defined, y), y, rest)
 
     cost = a._bytes_per_query * (1 + x.shape[1]) ** order * (1 + 2 * a._policy.projects)
-    return over_rows(kernel, a, _promoted(a, x), bytes_per_row=cost)
+    return over_rows(kernel, a, x, bytes_per_row=cost)
 
 
 @jax.jit
 def stencil_at(a: Approximant, x: Any) -> Stencil:
     """The rows of `a.basis(x)`, for points as a user gives them."""
-    x = _promoted(a, flatten_points(a.domain, x, a._dtype)[0])
-    at, offset, defined = _placed(a, x)
+    x = flatten_points(a.domain, x, a._dtype)[0]
+    x, request = Request.promoting(x, a._dtype, a._policy.projects)
+    at, offset, defined = _placed(a, request, x)
     extend = a._policy.mode == "extend"
     indices, weights = a._extended_stencil(at, offset) if extend else a._stencil(at)
     rest: Any = jnp.nan
@@ -236,15 +238,15 @@ def stencil_at(a: Approximant, x: Any) -> Stencil:
     return Stencil(indices, jnp.where(defined[:, None], weights, rest))
 
 
-def _unmasked_values(a: Approximant, x: Array) -> tuple[Array, Array]:
-    at, offset, defined = _placed(a, x)
+def _unmasked_values(a: Approximant, request: Request, x: Array) -> tuple[Array, Array]:
+    at, offset, defined = _placed(a, request, x)
     y = a._extended_values(at, offset) if a._policy.mode == "extend" else a._values(at)
     return y, defined
 
 
-def _placed(a: Approximant, x: Array) -> tuple[Placement, Array, Array]:
+def _placed(a: Approximant, request: Request, x: Array) -> tuple[Placement, Array, Array]:
     """The placement, the offset from it to the query, and where the family gives the value."""
-    at = a._place(x, a._policy.projects)
+    at = a._place(x, request)
     defined = at.found
     if a._policy.mode == "extend":
         defined &= jnp.isfinite(x).all(axis=1)
@@ -262,10 +264,6 @@ def _pointwise_jacobian(function: Any) -> Any:
         return jax.vmap(along, out_axes=(-1, None))(jnp.eye(x.shape[1], dtype=x.dtype))
 
     return jacobian
-
-
-def _promoted(a: Approximant, x: Array) -> Array:
-    return x.astype(jnp.promote_types(x.dtype, a._dtype))
 
 
 def _has_nan(x: Array) -> Array:

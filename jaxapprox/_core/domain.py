@@ -11,6 +11,26 @@ from jaxtyping import Bool, Float
 from jaxapprox._core.checks import as_real
 
 
+class Request(NamedTuple):
+    """How to place queries.
+
+    Attributes:
+        closest: Whether those outside need the closest point of the domain.
+        rounding: Their relative error, if they were given in a coarser type than they now have.
+    """
+
+    closest: bool = False
+    rounding: float = 0.0
+
+    @classmethod
+    def promoting(cls, x: Array, dtype: Any, closest: bool) -> tuple[Array, "Request"]:
+        """`x` in at least this precision, and the request for it."""
+        dtype = np.promote_types(x.dtype, dtype)
+        return x.astype(dtype), cls(
+            closest, 0.0 if dtype == x.dtype else float(np.finfo(x.dtype).eps)
+        )
+
+
 class Placement(NamedTuple):
     """Queries moved into the domain.
 
@@ -60,10 +80,10 @@ def flatten_points(
     return x.reshape(-1, d), x.shape[:-1]
 
 
-def check_resolution(spacing: Any, magnitude: Any, dtype: Any, what: str) -> None:
-    """Refuse nodes whose `spacing` is lost in the rounding of coordinates of this `magnitude`."""
+def check_resolution(spacing: Any, magnitude: Any, dtype: Any, what: str, units: float = 4) -> None:
+    """Refuse nodes whose `spacing` is under `units` roundings of coordinates of this size."""
     dtype = np.dtype(dtype)
-    lost = np.abs(spacing) < 4 * np.finfo(dtype).eps * np.abs(magnitude)
+    lost = np.abs(spacing) < units * np.finfo(dtype).eps * np.abs(magnitude)
     if np.any(lost):
         spacing, magnitude = (np.broadcast_to(a, lost.shape)[lost][0] for a in (spacing, magnitude))
         remedy = "Subtract a nearby origin from all coordinates"

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxapprox._core.checks import as_host, check_integer, default_float, to_device
-from jaxapprox._core.domain import Domain, Placement, check_resolution
+from jaxapprox._core.domain import Domain, Placement, Request, check_resolution
 
 
 class Grid(Domain):
@@ -138,11 +138,11 @@ class Grid(Domain):
         return [(points[:, k] - first) * (1 / step) for k, ((first, _), step) in frames]
 
     def _place(
-        self, x: Float[Array, "n d"], closest: bool, periodic: Sequence[bool] | None = None
+        self, x: Float[Array, "n d"], request: Request, periodic: Sequence[bool] | None = None
     ) -> Placement:
         """Wrap the periodic coordinates of `x` into the box, and clamp the others."""
         self._check_resolution(x.dtype)
-        slack = (4 * np.finfo(x.dtype).eps * self._magnitude).tolist()
+        slack = ((4 * np.finfo(x.dtype).eps + request.rounding) * self._magnitude).tolist()
         points, offsets, inside, found = [], [], [], []
         for k, (low, high) in enumerate(zip(self.lower, self.upper)):
             coordinate = x[:, k]
@@ -160,7 +160,7 @@ class Grid(Domain):
             points.append(jnp.where(within, coordinate, end))
             offsets.append(coordinate - points[-1])
             inside.append(within)
-            found.append(~jnp.isnan(coordinate) if closest else within)
+            found.append(~jnp.isnan(coordinate) if request.closest else within)
         return Placement(
             point=jnp.stack(points, axis=1),
             inside=functools.reduce(jnp.logical_and, inside),

@@ -47,6 +47,11 @@ def simplex_quadrature(dimension: int, degree: int, subdivisions: int = 1) -> Qu
     )
 
 
+def facet_quadrature(d: int, degree: int, subdivisions: int = 1) -> Quadrature:
+    """`simplex_quadrature` for the facets of a d-simplex, which in 1-D are points."""
+    return simplex_quadrature(d - 1, degree, subdivisions) if d > 1 else _rule(0, 0)
+
+
 def _rule(d: int, degree: int) -> Quadrature:
     if degree == 2 and d > 1:
         return _orbits(d, [((d + 2 - math.sqrt(d + 2)) / ((d + 1) * (d + 2)), 1 / (d + 1))])

@@ -9,12 +9,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxapprox._core.gather import take, total
 
 Vector = Sequence[Any]
 Corners = Sequence[Vector]
+
+
+def namespace(array: Any) -> Any:
+    """NumPy for a NumPy array, and otherwise `jax.numpy`."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def corners_of(vertices: Any, cells: Any) -> Corners:
@@ -102,3 +108,10 @@ def hat_gradients(corners: Corners) -> list[list[Any]]:
     normals = facet_normals(corners)
     scale = 1 / dot(normals[1], minus(corners[1], corners[0]))
     return [[entry * scale for entry in normal] for normal in normals]
+
+
+def determinant_error(corners: Corners, dtype: Any) -> Any:
+    """How far rounding the coordinates to `dtype` can move `determinant`."""
+    epsilon = float(np.finfo(dtype).eps)
+    pairs = zip(facet_normals(corners), corners)
+    return epsilon * total(abs(n * x) for normal, corner in pairs for n, x in zip(normal, corner))

@@ -1,0 +1,88 @@
+"""Walking from cell to cell towards a point, for NumPy and JAX arrays alike.
+
+A walk's state is one integer: a cell that holds the point, `LOST` if the walk met the boundary,
+or `heading(cell)` for the next cell to try.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from jaxapprox._core.gather import take, total
+from jaxapprox._domains.simplex import Vector, corners_of, namespace, opposite_determinants, rows_of
+
+LOST = -1
+
+_BUCKETS_PER_CELL = {1: 4.0, 2: 2.0}
+_MOST_CELLS_ACROSS_A_BUCKET = 3.0
+_STEPS_TO_BUCKET_CENTRES = 4
+
+
+def heading(cell: Any) -> Any:
+    """The state that tries `cell` next, and the inverse. The boundary, -1, stays `LOST`."""
+    return -2 - cell
+
+
+def is_walking(state: Any) -> Any:
+    return state < LOST
+
+
+def step(vertices: Any, cells: Any, neighbours: Any, state: Any, point: Vector) -> Any:
+    """Stay if the cell holds the point, or else cross the facet that it is farthest beyond."""
+    xp = namespace(vertices)
+    cell = xp.maximum(heading(state), 0)
+    parts = opposite_determinants([rows_of(vertices, v) for v in rows_of(cells, cell)], point)
+    whole = total(parts)
+    first, *others = (xp.where(whole < 0, -part, part) for part in parts)
+    least, side = first, cell * len(parts)
+    for k, part in enumerate(others, start=1):
+        least, side = xp.minimum(part, least), xp.where(part < least, cell * len(parts) + k, side)
+    across = neighbours.ravel()[side] if xp is np else take(neighbours.ravel(), side)
+    holds = least > -8 * np.finfo(whole.dtype).eps * abs(whole)
+    return xp.where(holds, cell, heading(across))
+
+
+def starting_cells(
+    vertices: np.ndarray, cells: np.ndarray, neighbours: np.ndarray
+) -> np.ndarray | None:
+    """A uniform table over the bounding box, with a cell at or near each bucket's centre.
+
+    Returns None for a mesh so graded that walks from such a table would be long.
+    """
+    d = vertices.shape[1]
+    corners = np.array(corners_of(vertices, cells))
+    lower = corners.min(axis=(0, 2))[:, None]
+    extent = corners.max(axis=(0, 2))[:, None] - lower
+    sample = corners[:, :, :: 1 + len(cells) // 4096]
+    across = extent[:, 0] / np.median(np.ptp(sample, axis=0), axis=1).astype(float)
+    shape = _proportional(across, _BUCKETS_PER_CELL.get(d, 1.0) * len(cells))
+    size = extent / shape[:, None]
+    position = ((corners.mean(axis=0) - lower) / size).astype(int)
+    buckets = np.ravel_multi_index(tuple(position), shape, mode="clip")
+    if np.mean(np.bincount(buckets)[buckets] ** (1 / d)) > _MOST_CELLS_ACROSS_A_BUCKET:
+        return None
+
+    table = np.full(shape, -1, np.int32)
+    table.ravel()[buckets] = np.arange(len(cells))
+    nearest = ndimage.distance_transform_edt(table < 0, return_distances=False, return_indices=True)
+    table = table[tuple(nearest)]
+    centres = lower + size * (np.indices(shape).reshape(d, -1) + 0.5)
+    rows = np.arange(table.size)
+    for _ in range(_STEPS_TO_BUCKET_CENTRES):
+        state = step(vertices, cells, neighbours, heading(table.ravel()[rows]), centres)
+        walking = np.flatnonzero(is_walking(state))
+        rows, centres = rows[walking], centres.take(walking, axis=1)
+        table.ravel()[rows] = heading(state[walking])
+    return table
+
+
+def _proportional(ratios: np.ndarray, product: float) -> np.ndarray:
+    """Positive integers, roughly in these ratios and with this product."""
+    counts = np.ones(len(ratios), int)
+    axes = np.argsort(ratios)
+    for done, axis in enumerate(axes):  # the shortest first, since they may be raised to 1
+        logs = np.log(ratios[axes[done:]])
+        share = np.exp(logs[0] - logs.mean()) * (product / counts.prod()) ** (1 / len(logs))
+        counts[axis] = max(1, round(share))
+    return counts

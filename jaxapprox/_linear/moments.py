@@ -1,0 +1,86 @@
+"""Means of a function over the cells of a mesh and over their facets."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxapprox._core.approximant import Approximant
+from jaxapprox._core.batching import over_rows
+from jaxapprox._core.checks import check_integer
+from jaxapprox._core.functions import PointFunction
+from jaxapprox._core.gather import total
+from jaxapprox._domains.mesh import Mesh
+from jaxapprox._domains.quadrature import facet_quadrature, simplex_quadrature
+from jaxapprox._domains.simplex import Corners, corners_of
+
+_LONGEST_UNROLLED = 8
+
+
+class Rule(NamedTuple):
+    """The arguments of `simplex_quadrature`."""
+
+    degree: int
+    subdivisions: int
+
+
+def rule_for(f: Any, mesh: Mesh, degree: int, subdivisions: int | None) -> Rule:
+    """A user's rule. By default it resolves an approximant that is finer than the mesh."""
+    if subdivisions is None:
+        finer = f._basis_shape if isinstance(f, Approximant) else (1,)
+        nodes = finer[0] if hasattr(f, "mesh") else math.prod(finer)
+        halvings = math.log2(nodes / len(mesh._points)) / mesh.dimension
+        subdivisions = 2 ** max(0, math.ceil(halvings))
+    return Rule(
+        check_integer(degree, "quadrature_degree", 2),
+        check_integer(subdivisions, "subdivisions", 1),
+    )
+
+
+def hat_moments(f: PointFunction, mesh: Mesh, rule: Rule) -> list[Array]:
+    """For each corner i, the mean of f λ_i on every cell, as `(cells, channels)`."""
+    barycentric, weights = simplex_quadrature(mesh.dimension, *rule)
+    return _weighted_sums(f, mesh._points, mesh.cells, barycentric, weights * barycentric.T)
+
+
+def facet_means(f: PointFunction, mesh: Mesh, rule: Rule) -> list[Array]:
+    """For each corner, the mean of f on the opposite facet of every cell."""
+    d = mesh.dimension
+    # Differences of these stand for derivatives, which costs an order.
+    barycentric, weights = facet_quadrature(d, rule.degree + 1, rule.subdivisions)
+    # With sorted vertices, the two cells at a facet see the very same points.
+    facets = jnp.concatenate([jnp.delete(mesh.cells, k, axis=1) for k in range(d + 1)])
+    (means,) = _weighted_sums(f, mesh._points, jnp.sort(facets, axis=1), barycentric, weights[None])
+    return jnp.split(means, d + 1)
+
+
+def points_in(corners: Corners, barycentric: Any) -> Array:
+    """Points with coordinates on the last axis. They stay exactly on an axis-parallel side."""
+    coordinates = [
+        total(
+            [first, *(weight * (other - first) for weight, other in zip(barycentric[1:], others))]
+        )
+        for first, *others in zip(*corners)
+    ]
+    return jnp.stack(coordinates, axis=-1)
+
+
+def _weighted_sums(
+    f: PointFunction, points: Array, simplices: Array, barycentric: np.ndarray, weights: np.ndarray
+) -> list[Array]:
+    """For each row of `weights`, its product with the values of f at the points of each simplex."""
+
+    def kernel(shared: tuple[PointFunction, Array], simplices: Array) -> list[Array]:
+        f, points = shared
+        corners = [[x[None] for x in corner] for corner in corners_of(points, simplices)]
+        nodes = points_in(corners, barycentric.T[:, :, None].astype(points.dtype))
+        values = f(nodes.reshape(-1, points.shape[1])).reshape(len(barycentric), len(simplices), -1)
+        if len(barycentric) <= _LONGEST_UNROLLED:
+            return [total(w * value for w, value in zip(row, values)) for row in weights.tolist()]
+        table = weights.astype(jnp.finfo(values.dtype).dtype)
+        return list(jnp.tensordot(table, values, 1, precision="highest"))
+
+    cost = 16 * len(barycentric) * (points.shape[1] + math.prod(f.channels))
+    return over_rows(kernel, (f, points), simplices, bytes_per_row=cost)

@@ -1,0 +1,121 @@
+"""Continuous piecewise linear functions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Inexact
+
+from jaxapprox._core.checks import as_inexact
+from jaxapprox._core.domain import Placement
+from jaxapprox._core.gather import Stencil, gather_sum, take, total
+from jaxapprox._core.outside import Outside, Policy
+from jaxapprox._domains import simplex
+from jaxapprox._domains.mesh import Mesh, check_mesh
+from jaxapprox._domains.mesh_approximant import MeshApproximant, vertex_samples
+
+
+class LinearSpline(MeshApproximant):
+    """A sum of hat functions: continuous, and linear on each cell of a mesh.
+
+    Args:
+        coefficients: The values at the vertices, of shape `(n_vertices, *channels)`.
+        mesh: The mesh.
+        outside: What to return beyond the mesh.
+    """
+
+    coefficients: Inexact[Array, "vertices *channels"]
+    mesh: Mesh
+    _policy: Policy
+
+    def __init__(self, coefficients: Any, mesh: Mesh, outside: Outside = "nan") -> None:
+        self.mesh = check_mesh(mesh)
+        self.coefficients = as_inexact(coefficients, "coefficients", mesh._points)
+        self._policy = Policy(outside)
+
+    @property
+    def _basis_shape(self) -> tuple[int, ...]:
+        return (len(self.mesh._points),)
+
+    @property
+    def _bytes_per_query(self) -> int:
+        corners = self.mesh.dimension + 1
+        return 16 * corners * (corners + math.prod(self.channels))
+
+    def _terms(self, at: Placement) -> tuple[list[Array], list[Array]]:
+        indices, corners = self.mesh._corners(at.cell, at.point.dtype)
+        return indices, simplex.barycentric(corners, list(at.point.T))
+
+    def _extended_terms(self, at: Placement, offset: Array) -> tuple[list[Array], list[Array]]:
+        """The cells' own slopes would tear apart outside, so blend those of the vertices."""
+        indices, weights = self._terms(at)
+        # An inside point must not read, and so depend on, the further vertices.
+        cells = [jnp.where(at.inside, at.cell, take(self.mesh._vertex_cells, i)) for i in indices]
+        for cell, share in list(zip(cells, weights)):
+            further, corners = self.mesh._corners(cell, offset.dtype)
+            indices += further
+            weights += [
+                share * simplex.dot(g, list(offset.T)) for g in simplex.hat_gradients(corners)
+            ]
+        return indices, weights
+
+    def _values(self, at: Placement) -> Array:
+        return gather_sum(self._table, *self._terms(at))
+
+    def _stencil(self, at: Placement) -> Stencil:
+        return _stacked(*self._terms(at))
+
+    def _extended_values(self, at: Placement, offset: Array) -> Array:
+        return gather_sum(self._table, *self._extended_terms(at, offset))
+
+    def _extended_stencil(self, at: Placement, offset: Array) -> Stencil:
+        return _stacked(*self._extended_terms(at, offset))
+
+    def _integral(self) -> Array:
+        cells = self.mesh.cells
+        volumes = simplex.volume(simplex.corners_of(self.mesh._points.astype(self._dtype), cells))
+        means = total(take(self._table, corner) for corner in cells.T) / cells.shape[1]
+        return jnp.sum(volumes[:, None] * means, axis=0)
+
+    def _roughness(self) -> Stencil:
+        """A second difference across each inner facet, scaled to one component of the Hessian."""
+        mesh, d = self.mesh, self.mesh.dimension
+        across = mesh._search.neighbours
+        count = (across.size - len(mesh._search.facets)) // 2
+        cell, apex = jnp.nonzero(across > jnp.arange(len(across))[:, None], size=count)
+        other = across[cell, apex]
+        indices, corners = mesh._corners(cell, self._dtype)
+        beyond, other_corners = mesh._corners(other, self._dtype)
+        tip = total(beyond) - total(indices) + mesh.cells[cell, apex]
+        offsets = [simplex.minus(corner, mesh._coordinates(tip, self._dtype)) for corner in corners]
+        # Lengths in units of the patch keep their powers within float32's range.
+        unit = total(abs(x) for offset in offsets for x in offset)
+        offsets = [[x / unit for x in offset] for offset in offsets]
+        parts = simplex.cross(list(zip(*offsets)))
+        axes = list(zip(*offsets))
+        moments = [total(p * x * y for p, x, y in zip(parts, a, b)) for a in axes for b in axes]
+        volume = simplex.volume(corners) + simplex.volume(other_corners)
+        scale = jnp.sqrt(2 * d * volume / simplex.dot(moments, moments)) / unit**2
+        return _stacked([*indices, tip], [scale * part for part in (*parts, -total(parts))])
+
+
+def interpolate(data: Any, mesh: Mesh, *, outside: Outside = "nan") -> LinearSpline:
+    """The linear spline through the data at the vertices.
+
+    Args:
+        data: Samples of shape `(n_vertices, *channels)`, or a JAX function of one point.
+        mesh: The mesh.
+        outside: What to return beyond the mesh.
+
+    Example:
+        >>> a = jx.interpolate(np.array([0.0, 10.0, 0.0]), jx.Mesh.from_axes([0, 1, 3]))
+        >>> float(a(2.0)), float(a.gradient(2.0))
+        (5.0, -5.0)
+    """
+    return LinearSpline(vertex_samples(data, check_mesh(mesh)), mesh, outside)
+
+
+def _stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
+    return Stencil(jnp.stack(indices, axis=1).astype(jnp.int32), jnp.stack(weights, axis=1))
