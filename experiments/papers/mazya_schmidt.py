@@ -76,15 +76,15 @@ def computed(table: str) -> list[float]:
 def draw_kernels(axes: Any) -> None:
     x, k = np.linspace(-4, 4, 401), jx.kernels
     shown = {
-        "Gaussian, D = 2": k.Gaussian()(x, D=2.0),
-        "order 4, D = 2": k.Gaussian(order=4)(x, D=2.0),
-        "sech, D = 2": k.Sech()(x, D=2.0),
+        "Gaussian": k.Gaussian()(x, D=2.0),
+        "order 4": k.Gaussian(order=4)(x, D=2.0),
+        "sech": k.Sech()(x, D=2.0),
         "cubic B-spline": k.BSpline(3)(x),
-        "approximate sinc, D = 2": k.ApproximateSinc()(x, D=2.0),
+        "Ψ": k.ApproximateSinc()(x, D=2.0),
     }
     for name, values in shown.items():
         axes.plot(x, values, label=name)
-    axes.set(title="Generating functions", xlabel="offset in steps", ylim=(-0.25, 1.35))
+    axes.set(title="Generating functions, D = 2", xlabel="offset in steps", ylim=(-0.25, 1.5))
     axes.legend(fontsize="small", ncols=2, frameon=False, loc="upper center")
 
 
@@ -92,7 +92,7 @@ def draw_theta(axes: Any) -> None:
     x = np.linspace(-2, 2, 401)
     axes.plot(x, math.sqrt(2 * math.pi) * np.asarray(jx.theory.theta(x, 2.0)))
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(title="Figure 1.3: the sum of exp(−(x − m)² / 2)", xlabel="x")
+    axes.set(title="Figure 1.3: Σ exp(−(x − m)² / 2)", xlabel="x")
 
 
 def draw_saturation(axes: Any) -> None:

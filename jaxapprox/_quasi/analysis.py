@@ -34,7 +34,7 @@ def theta(x: Any, D: Any) -> Array:
     # At D = 1/π the two series converge equally fast, and these terms reach float64's rounding.
     shifts = total(jnp.exp(-((x - m) ** 2) / D) for m in range(-4, 5)) / jnp.sqrt(math.pi * D)
     waves = (jnp.exp(-((math.pi * k) ** 2) * D) * jnp.cos(2 * math.pi * k * x) for k in range(1, 5))
-    return jnp.where(D < 1 / math.pi, shifts, 1 + 2 * total(waves))
+    return jnp.where(math.pi * D < 1, shifts, 1 + 2 * total(waves))
 
 
 def gaussian_bound(

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxapprox._core.approximant import Approximant, with_fields
 from jaxapprox._core.checks import as_inexact, is_traced, real_dtype
-from jaxapprox._core.domain import Placement
+from jaxapprox._core.domain import Placement, Request
 from jaxapprox._core.gather import Stencil, total
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains.grid import Grid, check_grid
@@ -196,8 +196,8 @@ class QuasiInterpolant(Approximant):
     def _dtype(self) -> np.dtype:
         return real_dtype(self.coefficients, *([] if self.D is None else [self.D]))
 
-    def _place(self, x: Array, closest: bool) -> Placement:
-        return self.grid._place(x, closest, [axis.boundary == "periodic" for axis in self._axes])
+    def _place(self, x: Array, request: Request) -> Placement:
+        return self.grid._place(x, request, [axis.boundary == "periodic" for axis in self._axes])
 
     @property
     def _bytes_per_query(self) -> int:

@@ -30,9 +30,10 @@ def gather(
     window: Window,
 ) -> Arrays:
     """Each derivative of the sum over the table `linear[0]`, of shape `(n, channels)`."""
-    (table,) = linear
-    if not _worth_padding(plan, window, len(variables[0])):
-        if _unrolls(plan, derivatives, window, target, table):
+    (table,), count = linear, len(variables[0])
+    if not _worth_padding(plan, window, count):
+        # A native loop cannot hold every operation, so only the simplest kernels go in one.
+        if count and plan.kernel._has_taps and _unrolls(plan, derivatives, window, target, table):
             return unrolled.gather_unpadded(plan, derivatives, window, table, variables)
         return vectorised.gather(plan, derivatives, window, table, variables, target.budget)
     padded, table = plan.padded(window), plan.pad(window, table)

@@ -223,5 +223,13 @@ def _row(array: Array, index: Array) -> Array:
 
 def _apart(function: Callable[..., Any], *arguments: Any, native: bool = False) -> Any:
     """A call that XLA does not fuse with its surroundings, or compiles as one native function."""
-    options = {"xla_cpu_small_call": "true"} if native else {}
-    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false", **options)
+    if not native:
+        return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+    def probed(first: Any, *rest: Any) -> Any:
+        # XLA aborts if a native call has an argument that nothing reads.
+        return function(first, *rest), [x[(0,) * x.ndim] == 0 for x in jax.tree.leaves(rest)]
+
+    results = jax.jit(probed)(*arguments)
+    results = set_xla_metadata(results, inlineable="false", xla_cpu_small_call="true")
+    return lax.optimization_barrier(results)[0]
