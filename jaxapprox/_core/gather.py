@@ -1,14 +1,26 @@
-"""Weighted sums of table rows: the inner loop of every family."""
+"""Weighted sums of table rows: the inner loop of every family.
 
+The sum and its transpose are a pair of JAX primitives, and every derivative of one is a sum of the
+same kind. Left to itself, JAX would store each gathered row and weight, and transpose each gather
+into a scatter with its own copy of the table.
+"""
+
+import abc
+import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
 from jaxtyping import Float, Inexact, Int
+
+from jaxapprox._core.native import apart, lower_by_target, read, write
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -51,10 +63,175 @@ weighted.defjvps(
 )
 
 
+Terms = tuple[Sequence[Array], Sequence[Array]]
+
+
+class Rule(abc.ABC):
+    """How the rows that a point reads, and their weights, follow from its variables.
+
+    A rule is hashable, holds no arrays, and acts entry by entry on scalars or vectors.
+    """
+
+    _reads_same_rows: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, *variables: Array) -> Terms:
+        """The indices and the weights."""
+
+    def derivative(self, variable: int) -> "Rule | None":
+        """The rule with the weights' derivatives in one variable, or None if they vanish."""
+        return _Derivative(self, variable)
+
+
 def gather_sum(
     table: Inexact[Array, "rows channels"],
     indices: Sequence[Int[Array, " n"]],
     weights: Sequence[Float[Array, " n"]],
 ) -> Inexact[Array, "n channels"]:
     """Σ_k weights[k] · table[indices[k]], unrolled so that it compiles to one loop."""
-    return total(weighted(w[:, None], take(table, i)) for i, w in zip(indices, weights))
+    return gather_by_rule(table, _Listed(len(indices)), [*indices, *weights])
+
+
+def gather_by_rule(
+    table: Inexact[Array, "rows channels"], rule: Rule, variables: Sequence[Array]
+) -> Inexact[Array, "n channels"]:
+    """`gather_sum(table, *rule(*variables))`, with no index or weight stored for derivatives."""
+    table = table.astype(jnp.result_type(table, *variables))
+    meshes = [jax.typeof(x).sharding.mesh for x in (table, *variables)]
+    if any(mesh.explicit_axes or mesh.manual_axes for mesh in meshes):
+        # Here the layout on devices is part of the type, and JAX's own operations keep track of it.
+        return _gather(False, table, *variables, rule=rule)
+    return _gather_p.bind(table, *jnp.broadcast_arrays(*variables), rule=rule)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative(Rule):
+    rule: Rule
+    variable: int
+
+    _reads_same_rows: ClassVar[bool] = True
+
+    def __call__(self, *variables: Array) -> Terms:
+        k = self.variable
+
+        def of_one(value: Array) -> Any:
+            return self.rule(*variables[:k], value, *variables[k + 1 :])[::-1]
+
+        seed = jnp.ones_like(variables[k])
+        _, slopes, indices = jax.jvp(of_one, (variables[k],), (seed,), has_aux=True)
+        return indices, slopes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Listed(Rule):
+    """The variables are `count` indices and then their weights. `only` picks one, of weight 1."""
+
+    count: int
+    only: int | None = None
+
+    def __call__(self, *variables: Array) -> Terms:
+        if self.only is None:
+            return variables[: self.count], variables[self.count :]
+        return [variables[self.only]], [jnp.ones_like(variables[self.count + self.only])]
+
+    def derivative(self, variable: int) -> Rule | None:
+        return _Listed(self.count, variable - self.count) if self.only is None else None
+
+
+# Both take a linear operand and then the variables. One maps a table to values, and one back.
+_gather_p = Primitive("gather_sum")
+_scatter_p = Primitive("scatter_sum")
+
+
+def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array:
+    def summed(table: Array, *variables: Array) -> Array:
+        return total(weighted(w[:, None], take(table, i)) for i, w in zip(*rule(*variables)))
+
+    # Sums that shared their gathers would have them written to memory, which costs more.
+    if one_cpu and rule._reads_same_rows:
+        return apart(summed, table, *variables)
+    return summed(table, *variables)
+
+
+def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: int) -> Array:
+    table = jnp.zeros((rows, values.shape[1]), values.dtype)
+    if not (one_cpu and values.size):
+        indices, weights = (jnp.stack(part, axis=1) for part in rule(*variables))
+        return add_at(table, indices, weights[:, :, None] * values[:, None, :])
+
+    def add_points(start: int, stop: int, table: Array, values: Array, *variables: Array) -> Array:
+        def add_point(point: Array, table: Array) -> Array:
+            value = read(values, point)
+            for index, weight in zip(*rule(*(read(v, point) for v in variables))):
+                table = write(table, index, read(table, index) + weight * value)
+            return table
+
+        return lax.fori_loop(start, stop, add_point, table)
+
+    # Two halves, each with its own table, run on two cores.
+    count = len(values)
+    ends = [0, count // 2, count] if count > max(rows, 2**15) else [0, count]
+    parts = (functools.partial(add_points, *span) for span in itertools.pairwise(ends))
+    return total(apart(part, table, values, *variables, native=True) for part in parts)
+
+
+def _derivatives(rule: Rule, tangents: Sequence[Any]) -> list[tuple[Rule, Array]]:
+    """For each variable that moves the weights, their derivative and its tangent as a column."""
+    moving = [(rule.derivative(k), t) for k, t in enumerate(tangents) if type(t) is not ad.Zero]
+    return [(derivative, t[:, None]) for derivative, t in moving if derivative is not None]
+
+
+def _jvp(primitive: Primitive, primals: Any, tangents: Any, *, rule: Rule, **size: int) -> Any:
+    linear, *variables = primals
+
+    def apply(linear: Array, rule: Rule) -> Array:
+        return primitive.bind(linear, *variables, rule=rule, **size)
+
+    terms = [
+        apply(linear, derivative) * t if primitive is _gather_p else apply(linear * t, derivative)
+        for derivative, t in _derivatives(rule, tangents[1:])
+    ]
+    if type(tangents[0]) is not ad.Zero:
+        terms.append(apply(tangents[0], rule))
+    result = apply(linear, rule)
+    return result, total(terms) if terms else ad.Zero(jax.typeof(result))
+
+
+def _transpose(
+    primitive: Primitive, cotangent: Any, linear: Any, *variables: Any, **static: Any
+) -> Any:
+    rule, rest = static["rule"], [None] * len(variables)
+    if type(cotangent) is ad.Zero:
+        return [None, *rest]
+    if primitive is _scatter_p:
+        return [_gather_p.bind(cotangent, *variables, rule=rule), *rest]
+    return [_scatter_p.bind(cotangent, *variables, rule=rule, rows=linear.aval.shape[0]), *rest]
+
+
+def _abstract(linear: Any, *variables: Any, rule: Rule, rows: int | None = None) -> Any:
+    count = variables[0].shape[0] if rows is None else rows
+    return linear.update(shape=(count, linear.shape[1]), weak_type=False)
+
+
+def _batch(primitive: Primitive, compute: Any, operands: Any, axes: Any, **static: Any) -> Any:
+    if primitive is _scatter_p or axes[0] is not None:
+        return jax.vmap(functools.partial(compute, False, **static), tuple(axes))(*operands), 0
+    # One table at a batch of points is the same sum at more points.
+    table, *variables = operands
+    stacked = [v[None] if k is None else jnp.moveaxis(v, k, 0) for v, k in zip(variables, axes[1:])]
+    stacked = jnp.broadcast_arrays(*stacked)
+    values = _gather_p.bind(table, *(v.ravel() for v in stacked), **static)
+    return values.reshape(*stacked[0].shape, table.shape[1]), 0
+
+
+def _register(primitive: Primitive, compute: Any) -> None:
+    primitive.def_impl(functools.partial(compute, False))
+    primitive.def_abstract_eval(_abstract)
+    lower_by_target(primitive, compute)
+    ad.primitive_jvps[primitive] = functools.partial(_jvp, primitive)
+    ad.primitive_transposes[primitive] = functools.partial(_transpose, primitive)
+    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive, compute)
+
+
+_register(_gather_p, _gather)
+_register(_scatter_p, _scatter)

@@ -6,6 +6,7 @@ every edge that would stick out of the domain. They are stored in C order. As ro
 they are every second point of that box, and a given neighbour is always the same distance away.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -13,9 +14,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Inexact
 
-from jaxapprox._core.gather import Stencil, total
+from jaxapprox._core.gather import Rule, Stencil, Terms, total
 
 Cells = tuple[int, int]
 
@@ -38,42 +39,45 @@ def pack(
     return jnp.concatenate([pairs.reshape(pairs.shape[0] * pairs.shape[1], -1), along_x[-1]])
 
 
-def weights_at(
-    position: Sequence[Float[Array, " q"]], cells: Cells
-) -> tuple[list[Int[Array, " q"]], list[Float[Array, " q"]]]:
+@dataclasses.dataclass(frozen=True)
+class Elements(Rule):
     """The seven control values that act at each position, given in cells, and their weights.
 
     The eight triangles of a cell are mirror images of one. It has its right angle at the nearest
     edge midpoint, from where `a` runs along the edge to a vertex and `c` to the cell's centre.
     """
-    strides = (box_shape(cells)[1], 1)
-    centre: Any = 0
-    distances, steps = [], []
-    for coordinate, count, stride in zip(position, cells, strides):
-        cell = jnp.clip(coordinate.astype(jnp.int32), 0, count - 1)
-        local = 2 * (coordinate - cell.astype(coordinate.dtype)) - 1
-        centre += 2 * stride * (cell + 1)
-        # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
-        distances.append(jnp.where(local < 0, -local, local))
-        steps.append(jnp.where(local < 0, np.int32(-stride), np.int32(stride)))
-    first = distances[0] > distances[1]
-    a, c = jnp.where(first, *distances[::-1]), 1 - jnp.where(first, *distances)
-    out, along = jnp.where(first, *steps), jnp.where(first, *steps[::-1])
-    aa, cc = 0.25 * a * a, 0.25 * c * c
 
-    def square(z: Array) -> Array:
-        return 0.125 * z * z
+    cells: Cells
 
-    terms = [
-        (out, 0.5 - aa - cc),
-        (along, square(1 + a + c) - aa - cc),
-        (-along, square(1 - a + c) - cc),
-        (2 * out + along, square(1 + a - c) - aa),
-        (2 * out - along, square(1 - a - c)),
-        (out + 2 * along, aa),
-        (-out, cc),
-    ]
-    return [(centre + offset) >> 1 for offset, _ in terms], [weight for _, weight in terms]
+    def __call__(self, *position: Array) -> Terms:
+        strides = (box_shape(self.cells)[1], 1)
+        centre: Any = 0
+        distances, steps = [], []
+        for coordinate, count, stride in zip(position, self.cells, strides):
+            cell = jnp.clip(coordinate.astype(jnp.int32), 0, count - 1)
+            local = 2 * (coordinate - cell.astype(coordinate.dtype)) - 1
+            centre += 2 * stride * (cell + 1)
+            # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
+            distances.append(jnp.where(local < 0, -local, local))
+            steps.append(jnp.where(local < 0, np.int32(-stride), np.int32(stride)))
+        first = distances[0] > distances[1]
+        a, c = jnp.where(first, *distances[::-1]), 1 - jnp.where(first, *distances)
+        out, along = jnp.where(first, *steps), jnp.where(first, *steps[::-1])
+        aa, cc = 0.25 * a * a, 0.25 * c * c
+
+        def square(z: Array) -> Array:
+            return 0.125 * z * z
+
+        terms = [
+            (out, 0.5 - aa - cc),
+            (along, square(1 + a + c) - aa - cc),
+            (-along, square(1 - a + c) - cc),
+            (2 * out + along, square(1 + a - c) - aa),
+            (2 * out - along, square(1 - a - c)),
+            (out + 2 * along, aa),
+            (-out, cc),
+        ]
+        return [(centre + offset) >> 1 for offset, _ in terms], [weight for _, weight in terms]
 
 
 def bezier_net(controls: Inexact[Array, "controls c"], cells: Cells) -> Array:

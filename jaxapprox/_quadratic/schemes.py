@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Inexact
 
 from jaxapprox._core.checks import check_option
+from jaxapprox._core.gather import take
 from jaxapprox._domains.grid import Grid, check_grid
 from jaxapprox._quadratic.lattice import Cells, pack
 
@@ -60,12 +61,8 @@ def control_values(
     """The flat control values of the scheme's spline."""
     channels = samples.shape[2:]
     f = samples.reshape(*samples.shape[:2], -1)
-    views = (f, _transposed(f))
-    edges = [_on_edges(view, scheme, down) for view, down in zip(views, descending)]
-    along_x, along_y = (
-        _with_ghosts(view, scheme, own, _transposed(other))
-        for view, own, other in zip(views, edges, edges[::-1])
-    )
+    along_x = _with_ghosts(f, scheme, descending)
+    along_y = _with_ghosts(_transposed(f), scheme, descending[::-1])
     controls = pack(along_x, _transposed(along_y))
     return controls.reshape(len(controls), *channels)
 
@@ -79,17 +76,16 @@ def _on_edges(f: Array, scheme: str, descending: bool) -> Inexact[Array, "n m+1 
     if scheme == "full":
         laplacian = _second_difference(f) + _transposed(_second_difference(_transposed(f)))
         return (f - laplacian / 4)[1::2, ::2]
-    # The rule above, for a midpoint estimated as the mean of the ends less an eighth of the bend.
-    bend = _second_difference(f)
-    if scheme == "one_sided":
-        bend = bend[1:] if descending else bend[:-1]
-    else:
-        bend = (bend[:-1] + bend[1:]) / 2
-    return (f[:-1] + f[1:]) / 2 - bend / 4
+    # The rule above, for a midpoint estimated from three or four vertices.
+    g = _extrapolated(f)
+    before, first, second, after = (g[k : k + len(f) - 1] for k in range(4))
+    if scheme == "vertices":
+        return (5 * (first + second) - (before + after)) / 8
+    return second + (first - after) / 4 if descending else first + (second - before) / 4
 
 
-def _with_ghosts(f: Array, scheme: str, own: Array, crossing: Array) -> Array:
-    """`own` with a row of ghosts at each end. `crossing` lies on the edges along the other axis."""
+def _with_ghosts(f: Array, scheme: str, descending: tuple[bool, ...]) -> Array:
+    """The control values on the edges along the first axis, with a row of ghosts at each end."""
 
     def ghosts(f: Array, own: Array, crossing: Array) -> Array:
         if scheme == "midpoints":
@@ -99,21 +95,37 @@ def _with_ghosts(f: Array, scheme: str, own: Array, crossing: Array) -> Array:
         between = crossing[0, :-1] + crossing[0, 1:]
         skew: Any = (0, 0)
         if scheme == "full":
-            bends = _second_difference(f[:3])[0] - _second_difference(f[0])
+            bends = f[0] - 2 * f[1] + f[2] - _second_difference(f[0])
             skew = (bends[:1] / 2, bends[-1:] / 2)
         # At a corner one of the crossing values is a ghost too, and the two ghosts share the work.
         sums = [2 * vertices[:1] - skew[0], between, 2 * vertices[-1:] - skew[1]]
         return 4 * vertices - own[0] - jnp.concatenate(sums)
 
-    first = ghosts(f[:3], own[:3], crossing[:1])
-    last = ghosts(f[-3:][::-1], own[-3:][::-1], crossing[-1:])
-    return jnp.concatenate([first[None], own, last[None]])
+    rim = _rim(f)
+    crossing = _transposed(_on_edges(_transposed(rim), scheme, descending[1]))
+    near = (rim, _on_edges(rim, scheme, descending[0]), crossing)
+    first, last = ghosts(*near), ghosts(*(array[::-1] for array in near))
+    return jnp.concatenate([first[None], _on_edges(f, scheme, descending[0]), last[None]])
+
+
+def _rim(f: Array) -> Array:
+    """The rows that the boundary rules read, an odd number so that half steps stay aligned.
+
+    Each slice of `f` itself would cost an array of its size in the reverse pass.
+    """
+    return f if len(f) <= 15 else take(f, np.r_[:7, len(f) - 8 : len(f)])
+
+
+def _extrapolated(f: Array) -> Array:
+    """`f` with a row at each end that continues it quadratically."""
+    rim = _rim(f)
+    first, last = (3 * (end[:1] - end[1:2]) + end[2:3] for end in (rim, rim[::-1]))
+    return jnp.concatenate([first, f, last])
 
 
 def _second_difference(f: Array) -> Array:
-    """Along the first axis. Repeating the end values amounts to quadratic extrapolation of f."""
-    inner = (f[2:] - f[1:-1]) - (f[1:-1] - f[:-2])
-    return jnp.concatenate([inner[:1], inner, inner[-1:]])
+    g = _extrapolated(f)
+    return g[:-2] - 2 * f + g[2:]
 
 
 def _transposed(array: Array) -> Array:

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.checks import as_inexact
-from jaxapprox._core.domain import Placement
+from jaxapprox._core.domain import Placement, Request
 from jaxapprox._core.functions import samples_of
-from jaxapprox._core.gather import Stencil, gather_sum, take
+from jaxapprox._core.gather import Stencil, gather_by_rule, take
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains.grid import Grid
 from jaxapprox._quadratic import lattice
@@ -79,19 +79,20 @@ class QuadraticSpline(Approximant):
     def _basis_shape(self) -> tuple[int, ...]:
         return (lattice.control_count(self._cells),)
 
-    def _place(self, x: Array, closest: bool) -> Placement:
-        return self.grid._place(x, closest)
+    def _place(self, x: Array, request: Request) -> Placement:
+        return self.grid._place(x, request)
 
-    def _weights(self, at: Placement) -> tuple[list[Array], list[Array]]:
+    def _position(self, at: Placement) -> list[Array]:
+        """The coordinates in units of a cell."""
         cells_per_step = self._cells[0] / (self.grid.shape[0] - 1)
-        position = [index * cells_per_step for index in self.grid._indices(at.point)]
-        return lattice.weights_at(position, self._cells)
+        return [index * cells_per_step for index in self.grid._indices(at.point)]
 
     def _values(self, at: Placement) -> Array:
-        return gather_sum(self._table, *self._weights(at))
+        return gather_by_rule(self._table, lattice.Elements(self._cells), self._position(at))
 
     def _stencil(self, at: Placement) -> Stencil:
-        return Stencil(*(jnp.stack(part, axis=1) for part in self._weights(at)))
+        terms = lattice.Elements(self._cells)(*self._position(at))
+        return Stencil(*(jnp.stack(part, axis=1) for part in terms))
 
     def _integral(self) -> Array:
         return lattice.sum_of_cell_means(self._table, self._cells) * abs(math.prod(self._sides))
