@@ -46,7 +46,16 @@ def helmholtz(a: QuasiInterpolant, k: Any) -> Field:
         )
     _check_round(density)
     k = as_inexact(k, "k", real_dtype(density.samples, density.D))
-    return Field("helmholtz", (_Helmholtz(density, checked_number(k, "k", least=0, part="imag")),))
+    k = checked_number(k, "k", least=0, part="imag")
+    if not is_traced(k, density.D):
+        width = math.sqrt(np.mean(np.asarray(density.D) * np.square(density.grid.step)))
+        limit = _largest_k(density.degrees, real_dtype(density.samples, density.D, k)) / width
+        if abs(complex(k)) > limit:
+            raise ValueError(
+                f"k is too large for this grid: |k| is {abs(complex(k)):.3g}, and rounding spoils "
+                f"the result above {limit:.3g}. Refine the grid or, if k is imaginary, use yukawa."
+            )
+    return Field("helmholtz", (_Helmholtz(density, k),))
 
 
 class _Helmholtz(Convolution):
@@ -99,8 +108,16 @@ class _Helmholtz(Convolution):
         variance = variances.mean() * jnp.where(_is_round(variances), 1, jnp.nan).astype(dtype)
         width = jnp.sqrt(variance)
         k = self.k.astype(jnp.promote_types(dtype, np.complex64)) * width
-        unit = _of_kernel(squared / variance, k, self.density.degrees)
-        return unit * (float((steps / steps[0]).prod() * steps[0] ** 2) * (float(steps[0]) / width))
+        served = abs(lax.stop_gradient(k)) <= _largest_k(self.density.degrees, dtype)
+        volume = jnp.where(served, float(steps.prod()), jnp.nan).astype(dtype)
+        return _of_kernel(squared / variance, k, self.density.degrees) * (volume / width)
+
+
+def _largest_k(count: int, dtype: Any) -> float:
+    """The |k| √D h at which the terms of `_of_kernel` cancel down to about three digits."""
+    # JAX's Faddeeva function is good to about 1e-13.
+    rounding = max(float(np.finfo(dtype).eps), 1e-13)
+    return (0.02 * 4 ** (count - 1) * math.factorial(count - 1) / rounding) ** (1 / (2 * count))
 
 
 def _of_kernel(squared: Array, k: Array, count: int) -> Array:
