@@ -1,14 +1,20 @@
 """Differentiable approximation on meshes, scattered data and grids, in JAX."""
 
-from jaxapprox import kernels, operators, theory
+from jaxapprox import kernels, nn, operators, theory
+from jaxapprox._adaptive.hierarchy import hierarchy
+from jaxapprox._adaptive.levels import Hierarchy
+from jaxapprox._adaptive.simplify import simplify
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.outside import Fill
 from jaxapprox._domains.grid import Grid
 from jaxapprox._domains.mesh import Location, Mesh
 from jaxapprox._domains.quadrature import simplex_quadrature
 from jaxapprox._learning.constraints import positive, simplex
+from jaxapprox._learning.fit import fit
+from jaxapprox._learning.least_squares import least_squares
 from jaxapprox._learning.loop import Result
 from jaxapprox._learning.tune import tune
+from jaxapprox._learning.tune_weights import tune_weights
 from jaxapprox._linear.orthogonal import orthogonal, orthogonal_nodes
 from jaxapprox._linear.project import project
 from jaxapprox._linear.spline import LinearSpline, interpolate
@@ -21,14 +27,19 @@ __all__ = [
     "Approximant",
     "Fill",
     "Grid",
+    "Hierarchy",
     "LinearSpline",
     "Location",
     "Mesh",
     "QuadraticSpline",
     "QuasiInterpolant",
     "Result",
+    "fit",
+    "hierarchy",
     "interpolate",
     "kernels",
+    "least_squares",
+    "nn",
     "operators",
     "orthogonal",
     "orthogonal_nodes",
@@ -39,6 +50,8 @@ __all__ = [
     "quasi_interpolate",
     "simplex",
     "simplex_quadrature",
+    "simplify",
     "theory",
     "tune",
+    "tune_weights",
 ]

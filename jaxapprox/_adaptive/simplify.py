@@ -1,0 +1,89 @@
+"""The most accurate mesh per vertex that can be found."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxapprox._adaptive.budget import least_error
+from jaxapprox._adaptive.options import checked_budget, checked_size, progress_bar
+from jaxapprox._adaptive.problem import PROBES, pose
+from jaxapprox._adaptive.search import Search
+from jaxapprox._adaptive.tolerance import fewest_vertices
+from jaxapprox._core.outside import Outside, Policy
+from jaxapprox._domains.mesh import Mesh
+from jaxapprox._linear.spline import LinearSpline
+
+
+def simplify(
+    data: Any,
+    domain: Any,
+    tol: float | None = None,
+    max_vertices: int | None = None,
+    *,
+    lock_border: bool = False,
+    effort: float = 1.0,
+    probes: int = PROBES,
+    outside: Outside = "nan",
+    progress: bool | None = None,
+) -> LinearSpline:
+    """A linear spline on a mesh that is optimised for the data, in any dimension.
+
+    It inserts vertices where the error is, flips edges by the data (in the plane), moves vertices
+    by gradient, fits their values by least squares, and removes those that no longer earn their
+    place. Vertices need not be sites, and their values need not be samples. The search is
+    deterministic. It is host work, outside `jit`.
+
+    If `tol` cannot be met, a `RuntimeWarning` says so and gives the error.
+
+    Args:
+        data: Samples, with any channel axes last, or a JAX function of one point. A sample that is
+            NaN or masked in any channel is a gap. Samples at a repeated site are averaged.
+        domain: A `Grid` or an array of sites, and the result covers the samples' convex hull; or a
+            `Mesh`, whose shape the result keeps.
+        tol: Meet this absolute error at every sample, with as few vertices as can be found.
+        max_vertices: Minimise the RMS error with at most this many. If `tol` is given too, that
+            happens only if `tol` would need more.
+        lock_border: Keep every sample on the boundary as a vertex, with its exact value, so that
+            tiles that share a side agree along it.
+        effort: Scales the number of rounds of optimisation, and so the time. 0 is a greedy pass.
+        probes: For a function on a mesh, how many quasi-random points serve as samples.
+        outside: What to return beyond the domain.
+        progress: Whether to show progress. By default, only long runs do.
+
+    Example:
+        >>> x = np.linspace(0, 1, 201)
+        >>> a = jx.simplify(abs(x - 0.3) + abs(x - 0.7), x, tol=1e-3)
+        >>> np.round(np.asarray(a.mesh.vertices), 3)
+        array([0. , 0.3, 0.7, 1. ])
+    """
+    if tol is None and max_vertices is None:
+        raise ValueError("simplify needs an aim: give tol, max_vertices or both.")
+    tol = None if tol is None else checked_size(tol, "tol")
+    effort = checked_size(effort, "effort")
+    policy, problem = Policy(outside), pose(data, domain, probes)
+    samples, frame, channels = problem.samples, problem.samples.frame, problem.samples.channels
+    policy.check_fits(channels.shape, channels.dtype)
+    start = Search(problem.coarsest(bool(lock_border)), bool(lock_border))
+    reason = "to lock the border" if lock_border else "to span the domain"
+    budget = checked_budget(max_vertices, len(start), reason)
+
+    with progress_bar(progress, "round") as tick:
+        best = None
+        if tol is not None or budget >= len(samples):
+            aim = (tol or 0.0) / channels.scale
+            best = fewest_vertices(start.copy(), aim, 8 * budget + 64, effort, tick)
+        if best is None or len(best) > budget:
+            best = least_error(start, int(budget), effort, tick)
+
+    error = best.errors().max()
+    if tol is not None and error > max(tol / channels.scale, samples.noise):
+        cause = f"{frame.dtype} cannot tell the sites apart. Raise tol, or use float64."
+        if len(best) >= budget:
+            cause = f"it reached max_vertices={budget}. Raise that, or tol."
+        message = f"simplify did not meet tol={tol}, with errors up to {error * channels.scale:.4g}"
+        warnings.warn(f"{message}: {cause}", RuntimeWarning, stacklevel=2)
+    order = np.lexsort(frame.physical(best.mesh.points).T[::-1])  # in 1-D, the knots ascend
+    cells = frame.oriented(np.argsort(order)[best.mesh.cells])
+    mesh = Mesh(frame.vertices(best.mesh.points[order]), cells)
+    return LinearSpline(channels.physical(best.mesh.values[:, order]), mesh, outside)
