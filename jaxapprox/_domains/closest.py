@@ -1,7 +1,5 @@
 """The point of a mesh's boundary that is closest to a query."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,16 +37,16 @@ def projection(corners: Corners, face: Array, point: Vector) -> tuple[list[Array
 
 def within_reach(tree: BoxTree, point: Vector) -> list[Array]:
     """Bring infinite coordinates just near enough for their squares to be finite."""
-    lower, upper = tree.box(1)
-    far = total(minus(upper, lower)) / np.finfo(point[0].dtype).eps
+    lower, upper = tree.bounds
+    far = total(upper - lower) / np.finfo(point[0].dtype).eps
     return [
-        jnp.where(x < a - far, a - far, jnp.where(x > b + far, b + far, x))
-        for x, a, b in zip(point, lower, upper)
+        jnp.where(x < a, a, jnp.where(x > b, b, x))
+        for x, a, b in zip(point, lower - far, upper + far)
     ]
 
 
 def closest_face(
-    tree: BoxTree, vertices: Array, facets: Array, drift: Vector, point: Vector, wanted: Array
+    tree: BoxTree, vertices: Array, facets: Array, drift: Array, point: Vector, wanted: Array
 ) -> Array:
     """`facet << d | face` for the face of a boundary facet that holds the closest point.
 
@@ -57,43 +55,33 @@ def closest_face(
         vertices: The mesh's vertices.
         facets: The vertex indices of each boundary facet.
         drift: How far vertices may lie outside their boxes, on each axis.
-        point: One query, `within_reach`.
-        wanted: Whether to search at all.
+        point: The queries.
+        wanted: Which of them to search for.
     """
-    d, (lower, upper) = len(point), tree.box(1)
-    epsilon = np.finfo(vertices.dtype).eps
+    d, (lower, upper), point = len(point), tree.bounds, within_reach(tree, point)
+    rounding = 4 * np.finfo(vertices.dtype).eps * (abs(lower) + abs(upper))
     # Distances from afar would round to the same number, so measure from the bounding box.
-    near = [jnp.clip(x, a - s, b + s) for x, a, b, s in zip(point, lower, upper, drift)]
+    near = [jnp.clip(x, a, b) for x, a, b in zip(point, lower - drift, upper + drift)]
     rest = minus(near, point)
+    most_noise = total(e * (abs(r) + w) for e, r, w in zip(rounding, rest, upper - lower))
 
-    def excess(gaps: Vector) -> Array:
-        return total(gap * (gap + 2 * r) for gap, r in zip(gaps, rest))
-
-    def is_worth(state: Any, low: Vector, high: Vector) -> Array:
+    def bound(low: Vector, high: Vector) -> Array:
         gaps = [jnp.clip(x, a - s, b + s) - x for x, a, b, s in zip(near, low, high, drift)]
-        return wanted & (excess(gaps) <= state[2])
+        return total(gap * (gap + 2 * r) for gap, r in zip(gaps, rest)) - d * most_noise
 
-    def visit(state: Any, facet: Array) -> Any:
-        corners = [rows_of(vertices, v) for v in rows_of(facets, facet)]
+    def scores(facet: Array) -> Array:
+        face = jnp.arange(1, 2**d, dtype=jnp.int32)[:, None, None]
+        corners = [rows_of(vertices, v) for v in rows_of(facets, facet[None])]
+        found, weights = projection(corners, face, [x[None, None] for x in point])
+        gaps, offsets = minus(found, [x[None, None] for x in near]), [r[None, None] for r in rest]
+        excess = total(gap * (gap + 2 * r) for gap, r in zip(gaps, offsets))
+        noise = total(
+            jnp.where(gap == 0, 0, e * abs(gap + r)) for gap, r, e in zip(gaps, offsets, rounding)
+        )
+        # A face wins a tie with its own rim, or points near the rim would snap to it.
+        score = excess - noise * lax.population_count(face).astype(noise.dtype)
+        return jnp.where(total(weight < 0 for weight in weights), jnp.inf, score)
 
-        def try_face(face: Array, state: Any) -> Any:
-            found, weights = projection(corners, face, point)
-            gaps = minus(found, near)
-            noise = (
-                4
-                * epsilon
-                * total(
-                    jnp.where(gap == 0, 0, (abs(a) + abs(b)) * abs(gap + r))
-                    for gap, r, a, b in zip(gaps, rest, lower, upper)
-                )
-            )
-            # A face wins a tie with its own rim, or points near the rim would snap to it.
-            score = excess(gaps) - noise * lax.population_count(face).astype(noise.dtype)
-            better = (score < state[1]) & (total(weight < 0 for weight in weights) == 0)
-            new = (facet << d | face, score, excess(gaps) + d * noise)
-            return tuple(jnp.where(better, a, b) for a, b in zip(new, state))
-
-        return lax.fori_loop(jnp.int32(1), jnp.int32(2**d), try_face, state)
-
-    unbounded = jnp.full((), jnp.inf, point[0].dtype)
-    return tree.fold(point, (jnp.int32(1), unbounded, unbounded), is_worth, visit)[0]
+    limit = jnp.where(wanted, jnp.inf, -jnp.inf).astype(point[0].dtype)
+    code = jnp.maximum(tree.minimum(bound, scores, limit, tree.leaf_near(point)), 0)
+    return (code // (2**d - 1)) << d | (code % (2**d - 1) + 1)

@@ -1,99 +1,57 @@
 """Searches whose length differs from query to query.
 
-An accelerator runs all queries in lockstep. On a CPU that would make each wait for the slowest, so
-there the unfinished ones go through a scalar loop, which XLA compiles to a single native call.
+A search advances its queries in lockstep until the last has finished. That suits an accelerator.
+A CPU does better to pick out the queries that need the search, and run them in small blocks.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxapprox._core.gather import take
 from jaxapprox._domains.simplex import rows_of
 
+Search = Callable[[Array, list[Array]], Array]
 
-def iterate(
-    step: Callable[[Array, list[Array]], Array],
-    is_pending: Callable[[Array], Array],
-    states: Array,
-    points: Array,
-    limit: int,
+
+def finish(
+    search: Search, is_pending: Callable[[Array], Array], states: Array, points: Array, block: int
 ) -> Array:
-    """Apply `state = step(state, point)` to each row while it is pending, at most `limit` times."""
+    """`search(states, point)`, for a search that changes only the states that are pending."""
 
     def lockstep(states: Array, points: Array) -> Array:
-        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            states, rounds = carry
-            return jnp.where(is_pending(states), step(states, list(points.T)), states), rounds + 1
+        return search(states, list(points.T))
 
-        return lax.while_loop(
-            lambda carry: is_pending(carry[0]).any() & (carry[1] < limit),
-            advance,
-            (states, jnp.int32(0)),
-        )[0]
+    def in_blocks(states: Array, points: Array) -> Array:
+        queue, count = _rows_where(is_pending(states), padding=block)
 
-    def queued(states: Array, points: Array) -> Array:
-        # Taking the rows in turn, with no branch, lets the CPU overlap their cache misses.
-        def advance(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            states, queue, kept = carry
-            row = _read(queue, slot)
-            state = step(_read(states, row), rows_of(points, row))
-            return _write(states, row, state), _write(queue, kept, row), kept + is_pending(state)
+        def run(number: Array, results: Array) -> Array:
+            rows = lax.dynamic_slice_in_dim(queue, number * block, block)
+            return results.at[rows].set(
+                search(take(states, rows), rows_of(points, rows)),
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
+            )
 
-        def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            states, queue, count, rounds = carry
-            return *lax.fori_loop(0, count, advance, (states, queue, jnp.int32(0))), rounds + 1
+        return lax.fori_loop(0, -(-count // block), run, states)
 
-        start = (states, *_rows_where(is_pending(states)), jnp.int32(0))
-        return lax.while_loop(lambda carry: (carry[2] > 0) & (carry[3] < limit), sweep, start)[0]
-
-    return lax.platform_dependent(states, points, cpu=_native(queued), default=lockstep)
+    if len(states) <= 2 * block:
+        return lockstep(states, points)
+    return lax.platform_dependent(states, points, cpu=in_blocks, default=lockstep)
 
 
-def revise(
-    search: Callable[[list[Array], Array], Array], wanted: Array, results: Array, points: Array
-) -> Array:
-    """Replace the `wanted` results by `search(point, True)`. `search(point, False)` ends at once."""
+def _rows_where(mask: Array, padding: int) -> tuple[Array, Array]:
+    """The rows at which `mask` holds, then some others, and the number of the former.
 
-    def lockstep(wanted: Array, results: Array, points: Array) -> Array:
-        return jnp.where(wanted, jax.vmap(search)(list(points.T), wanted), results)
+    XLA compiles a loop this small to native code, many times faster than `jnp.nonzero`.
+    """
 
-    def queued(wanted: Array, results: Array, points: Array) -> Array:
-        queue, count = _rows_where(wanted)
-
-        def advance(slot: Array, results: Array) -> Array:
-            row = _read(queue, slot)
-            return _write(results, row, search(rows_of(points, row), jnp.bool_(True)))
-
-        return lax.fori_loop(0, count, advance, results)
-
-    return lax.platform_dependent(wanted, results, points, cpu=_native(queued), default=lockstep)
-
-
-def _rows_where(mask: Array) -> tuple[Array, Array]:
-    """The rows at which `mask` holds, followed by padding, and their number."""
-
-    def append(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def append(row: Array, carry: Any) -> Any:
         queue, count = carry
-        return _write(queue, count, row), count + _read(mask, row)
+        queue = lax.dynamic_update_index_in_dim(queue, row, count, 0, allow_negative_indices=False)
+        return queue, count + take(mask, row)
 
-    start = (jnp.zeros(len(mask), jnp.int32), jnp.int32(0))
+    start = (jnp.zeros(len(mask) + padding, jnp.int32), jnp.int32(0))
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), append, start)
-
-
-def _native(function: Callable[..., Array]) -> Callable[..., Any]:
-    def call(*arguments: Array) -> Array:
-        result = jax.jit(function)(*arguments)
-        return result
-
-    return call
-
-
-def _read(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _write(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -17,7 +17,7 @@ from jaxapprox._core.checks import to_device
 from jaxapprox._core.domain import Request
 from jaxapprox._core.gather import take, total
 from jaxapprox._domains import lanes, topology, walk
-from jaxapprox._domains.closest import closest_face, within_reach
+from jaxapprox._domains.closest import closest_face
 from jaxapprox._domains.simplex import (
     Vector,
     dot,
@@ -30,6 +30,9 @@ from jaxapprox._domains.tree import BoxTree, from_bits, to_bits
 
 _LONGEST_WALK = 48
 _FEWEST_PROBES = 1024
+_WALK_BLOCK = 2048
+_TREE_BLOCK = 256
+_OUTSIDE = -(2**31)
 
 
 class Search(eqx.Module):
@@ -116,52 +119,65 @@ def _finder(request: Request) -> Any:
 
 
 def _find(search: Search, vertices: Array, cells: Array, x: Array, request: Request) -> Array:
-    drift = _drift(search, vertices, len(x))
-    lower, upper = search.tree.box(1)
-    rounding = 4 * np.finfo(vertices.dtype).eps + request.rounding
-    slack = [float(rounding) * jnp.maximum(abs(a), abs(b)) for a, b in zip(lower, upper)]
-    margin = [s + moved for s, moved in zip(slack, drift)]
+    drift, (lower, upper) = _drift(search, vertices, len(x)), search.tree.bounds
+    rounding = float(4 * np.finfo(vertices.dtype).eps + request.rounding)
+    slack = rounding * jnp.maximum(abs(lower), abs(upper))
+
+    def stroll(state: Array, point: Vector) -> Array:
+        onward = walk.step(vertices, cells, search.neighbours, state, point)
+        return jnp.where(walk.is_walking(state), onward, state)
+
+    def walk_on(state: Array, point: Vector) -> Array:
+        return lax.while_loop(
+            lambda carry: walk.is_walking(carry[0]).any() & (carry[1] < _LONGEST_WALK),
+            lambda carry: (stroll(carry[0], point), carry[1] + 1),
+            (state, jnp.int32(0)),
+        )[0]
+
+    def is_lost(state: Array) -> Array:
+        return (state < 0) & (state > _OUTSIDE)
+
+    def exactly(state: Array, point: Vector) -> Array:
+        cell = _holding_cell(search.tree, vertices, cells, slack, drift, point, is_lost(state))
+        return jnp.where(is_lost(state), cell, state)
+
+    def beyond(state: Array, point: Vector) -> Array:
+        wanted = (state < 0) & ~total(map(jnp.isnan, point))
+        face = closest_face(search.facet_tree, vertices, search.facets, drift, point, wanted)
+        return jnp.where(state < 0, ~face, state)
+
     point = list(x.T)
-    plausible = _in_box(point, lower, upper, margin)
-
-    step = functools.partial(walk.step, vertices, cells, search.neighbours)
-    state = jnp.where(plausible, step(walk.heading(_start(search, point)), point), walk.LOST)
-    state = lanes.iterate(step, walk.is_walking, state, x, _LONGEST_WALK)
-
-    exact = functools.partial(_holding_cell, search.tree, vertices, cells, slack, margin)
-    cell = lanes.revise(exact, plausible & (state < 0), state, x)
-    if not request.closest:
-        return cell
-
-    def beyond(point: Vector, wanted: Array) -> Array:
-        point = within_reach(search.facet_tree, point)
-        return ~closest_face(search.facet_tree, vertices, search.facets, drift, point, wanted)
-
-    return lanes.revise(beyond, (cell < 0) & ~total(map(jnp.isnan, point)), cell, x)
+    plausible = _in_box(point, lower, upper, slack + drift)
+    state = jnp.where(plausible, walk.heading(_start(search, point)), walk.LOST)
+    if len(x) > 2 * _WALK_BLOCK:
+        state = lax.fori_loop(0, len(point) + 1, lambda _, state: stroll(state, point), state)
+    state = lanes.finish(walk_on, walk.is_walking, state, x, _WALK_BLOCK)
+    state = lanes.finish(exactly, is_lost, jnp.where(plausible, state, _OUTSIDE), x, _TREE_BLOCK)
+    if request.closest:
+        return lanes.finish(beyond, lambda state: state < 0, state, x, _TREE_BLOCK)
+    return state
 
 
-def _drift(search: Search, vertices: Array, queries: int) -> list[Array]:
+def _drift(search: Search, vertices: Array, queries: int) -> Array:
     """How far the vertices have left their boxes, as when an optimiser updates a whole mesh.
 
     A small call on a large mesh reads only a sample of them, so that its cost stays constant.
     """
     stride = -(-len(vertices) // max(_FEWEST_PROBES, 16 * queries))
-    moved = vertices[::stride] - from_bits(search.fitted[::stride])
-    return [jnp.max(abs(column)) for column in moved.T]
+    return jnp.max(abs(vertices[::stride] - from_bits(search.fitted[::stride])), axis=0)
 
 
 def _start(search: Search, point: Vector) -> Array:
     """A cell near each point."""
     tree = search.tree
     if search.starts is None:
-        node = jnp.ones(point[0].shape, jnp.int32)
-        node = lax.fori_loop(0, tree.depth, lambda _, node: tree.child_towards(node, point), node)
-        count, size = tree.leaves.shape
-        return take(tree.leaves.ravel(), (node - count) * size + size // 2)
+        size = tree.leaves.shape[1]
+        return take(tree.leaves.ravel(), tree.leaf_near(point) * size + size // 2)
+    lower, upper = tree.bounds
+    density = np.array(search.starts.shape, lower.dtype) / (upper - lower)
     bucket: Any = 0
-    for x, low, high, count in zip(point, *tree.box(1), search.starts.shape):
-        position = ((x - low) * (count / (high - low))).astype(jnp.int32)
-        bucket = bucket * count + jnp.clip(position, 0, count - 1)
+    for x, low, scale, count in zip(point, lower, density, search.starts.shape):
+        bucket = bucket * count + jnp.clip(((x - low) * scale).astype(jnp.int32), 0, count - 1)
     return take(search.starts.ravel(), bucket)
 
 
@@ -169,36 +185,34 @@ def _holding_cell(
     tree: BoxTree,
     vertices: Array,
     cells: Array,
-    slack: Vector,
-    margin: Vector,
+    slack: Array,
+    drift: Array,
     point: Vector,
     wanted: Array,
 ) -> Array:
     """A cell that holds the point, or else the one that misses it least, by at most `slack`."""
+    margin, dtype, rows = slack + drift, point[0].dtype, [x[None] for x in point]
 
-    def is_worth(state: tuple[Array, Array], lower: Vector, upper: Vector) -> Array:
-        return wanted & (state[1] > 0) & _in_box(point, lower, upper, margin)
+    def bound(lower: Vector, upper: Vector) -> Array:
+        return jnp.where(_in_box(point, lower, upper, margin), 0, jnp.inf).astype(dtype)
 
-    def visit(state: tuple[Array, Array], cell: Array) -> tuple[Array, Array]:
+    def scores(cell: Array) -> Array:
         corners = [rows_of(vertices, v) for v in rows_of(cells, cell)]
-        parts = opposite_determinants(corners, point)
+        parts = opposite_determinants(corners, rows)
         whole = total(parts)
-        misses = [
-            jnp.where(whole < 0, part, -part) / dot(slack, list(map(abs, normal)))
-            for part, normal in zip(parts, facet_normals(corners))
+        misses = [jnp.where(whole < 0, part, -part) for part in parts]
+        allowed = [dot(slack, list(map(abs, normal))) for normal in facet_normals(corners)]
+        # The facets of a needle stay close together far beyond its tip, so test its box too.
+        box = [
+            [functools.reduce(f, axis) for axis in zip(*corners)]
+            for f in (jnp.minimum, jnp.maximum)
         ]
-        # The facets of a needle stay close together far beyond its tip.
-        for x, axis, allowed in zip(point, zip(*corners), slack):
-            misses.append((functools.reduce(jnp.minimum, axis) - x) / allowed)
-            misses.append((x - functools.reduce(jnp.maximum, axis)) / allowed)
-        miss = functools.reduce(jnp.maximum, misses)
-        better = (miss < state[1]) & (whole != 0)
-        return jnp.where(better, cell, state[0]), jnp.where(better, miss, state[1])
+        is_near = _in_box(rows, *box, slack) & ~total(m > a for m, a in zip(misses, allowed))
+        return jnp.where(is_near, functools.reduce(jnp.maximum, misses) / abs(whole), jnp.inf)[None]
 
-    start = (jnp.int32(walk.LOST), jnp.ones((), point[0].dtype))
-    return tree.fold(point, start, is_worth, visit)[0]
+    return tree.minimum(bound, scores, jnp.where(wanted, jnp.inf, -jnp.inf).astype(dtype))
 
 
-def _in_box(point: Vector, lower: Vector, upper: Vector, margin: Vector) -> Array:
+def _in_box(point: Vector, lower: Any, upper: Any, margin: Any) -> Array:
     within = [(x >= a - m) & (x <= b + m) for x, a, b, m in zip(point, lower, upper, margin)]
     return functools.reduce(jnp.logical_and, within)

@@ -52,55 +52,91 @@ class BoxTree(eqx.Module):
     def depth(self) -> int:
         return len(self.leaves).bit_length() - 1
 
-    def box(self, node: Any) -> tuple[list[Array], list[Array]]:
-        """The lower and the upper corner of a node's box."""
-        bounds = list(map(from_bits, rows_of(self.boxes, node)))
-        d = len(bounds) // 2
-        return bounds[:d], [-bound for bound in bounds[d:]]
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper corner of the box round everything."""
+        lower, negated = jnp.split(from_bits(self.boxes[1]), 2)
+        return lower, -negated
 
-    def child_towards(self, node: Array, point: Vector) -> Array:
-        """The child of `node` on whose side of the split `point` lies."""
-        axis, coordinate = take(self.axes, node), point[0]
-        for k in range(1, len(point)):
-            coordinate = jnp.where(axis == k, point[k], coordinate)
-        return 2 * node + (coordinate >= from_bits(take(self.splits, node)))
+    def leaf_near(self, point: Vector) -> Array:
+        """The leaf, counted from 0, on whose side of every split each point lies."""
 
-    def fold(
+        def descend(_: Any, node: Array) -> Array:
+            axis, coordinate = take(self.axes, node), point[0]
+            for k in range(1, len(point)):
+                coordinate = jnp.where(axis == k, point[k], coordinate)
+            return 2 * node + (coordinate >= from_bits(take(self.splits, node)))
+
+        root = jnp.ones(point[0].shape, jnp.int32)
+        return lax.fori_loop(0, self.depth, descend, root) - len(self.leaves)
+
+    def minimum(
         self,
-        point: Vector,
-        state: Any,
-        is_worth: Callable[[Any, Vector, Vector], Array],
-        visit: Callable[[Any, Array], Any],
-    ) -> Any:
-        """Apply `state = visit(state, simplex)` within the boxes that `is_worth` accepts.
+        bound: Callable[[Vector, Vector], Array],
+        scores: Callable[[Array], Array],
+        limit: Array,
+        first_leaf: Array | None = None,
+    ) -> Array:
+        """Branch and bound, for a batch of n queries. No node is tried twice.
 
-        Leaves near `point` come first, and no node is tried twice.
+        Args:
+            bound: From the corners of a box per query, a score that nothing in it can beat.
+            scores: From simplices of shape `(size, n)`, k scores for each: `(k, size, n)`.
+            limit: The score to beat: -inf for a query that needs no search.
+            first_leaf: Where to start. Nearby leaves follow.
+
+        Returns:
+            `simplex * k + choice` for the least score, or -1.
         """
         count, size = self.leaves.shape
-        root = jnp.int32(1)
-        home = lax.fori_loop(0, self.depth, lambda _, node: self.child_towards(node, point), root)
 
-        def actual(turn: Array) -> Array:
-            """Turns count nodes as if the path to `home` were the leftmost one."""
-            return turn ^ ((home - count) >> (self.depth - 31 + lax.clz(turn)))
+        def node_of(turn: Array) -> Array:
+            """Turns number the nodes as if the path to `first_leaf` were the leftmost."""
+            if first_leaf is None:
+                return turn
+            return turn ^ (first_leaf >> (self.depth - 31 + lax.clz(turn)))
 
-        def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            turn, state = carry
-            node = actual(turn)
-            enters = is_worth(state, *self.box(node))
-            at_leaf = node >= count
-            first = (node - count) * size
-            state = lax.fori_loop(
-                first,
-                jnp.where(enters & at_leaf, first + size, first),
-                lambda slot, state: visit(state, take(self.leaves.ravel(), slot)),
-                state,
-            )
-            # Without a stack: climb while this is a right child, then take the right sibling.
-            past = (turn + 1) >> (31 - lax.clz((turn + 1) & ~turn))
-            return jnp.where(enters & ~at_leaf, 2 * turn, jnp.where(past == 1, 0, past)), state
+        def past(turn: Array) -> Array:
+            """Climb while this is a right child, then take the right sibling; 0 at the end."""
+            sibling = (turn + 1) >> (31 - lax.clz((turn + 1) & ~turn))
+            return jnp.where(sibling == 1, 0, sibling)
 
-        return lax.while_loop(lambda carry: carry[0] > 0, advance, (root, state))[1]
+        def to_next_leaf(turn: Array, best: Array) -> Array:
+            """A query waits at a leaf with its turn negated."""
+
+            def advance(turn: Array) -> Array:
+                box = [from_bits(b) for b in rows_of(self.boxes, node_of(jnp.maximum(turn, 1)))]
+                enters = bound(box[: len(box) // 2], [-b for b in box[len(box) // 2 :]]) < best
+                onward = jnp.where(enters, jnp.where(turn < count, 2 * turn, -turn), past(turn))
+                return jnp.where(turn > 0, onward, turn)
+
+            return lax.while_loop(lambda turn: (turn > 0).any(), advance, turn)
+
+        def visit(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            turn, best, winner = carry
+            turn = -to_next_leaf(turn, best)
+            slots = (node_of(jnp.maximum(turn, count)) - count) * size
+            rows = jnp.arange(size, dtype=jnp.int32)[:, None]
+            found = scores(take(self.leaves.ravel(), slots[None] + rows))
+            least, index = _least(found.reshape(-1, len(turn)))
+            code = take(self.leaves.ravel(), slots + index % size) * len(found) + index // size
+            better = (turn > 0) & (least < best)
+            return past(turn), jnp.where(better, least, best), jnp.where(better, code, winner)
+
+        start = ((limit > -jnp.inf).astype(jnp.int32), limit, jnp.full(limit.shape, -1, jnp.int32))
+        return lax.while_loop(lambda carry: (carry[0] > 0).any(), visit, start)[2]
+
+
+def _least(scores: Array) -> tuple[Array, Array]:
+    """The minimum of each column, ignoring NaN, and its row."""
+
+    def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        takes_b = (b[0] < a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(takes_b, b[0], a[0]), lax.select(takes_b, b[1], a[1])
+
+    rows = lax.broadcasted_iota(jnp.int32, scores.shape, 0)
+    start = (np.array(np.inf, scores.dtype), np.int32(0))
+    return lax.reduce((jnp.where(scores < jnp.inf, scores, jnp.inf), rows), start, lesser, (0,))
 
 
 def to_bits(array: Any) -> Any:

@@ -98,8 +98,8 @@ def _project(
     dtype = jnp.result_type(moments[0], mesh._points, *([] if weights is None else [weights]))
     # In the unit box, volumes stay within float32's range whatever the units.
     points = mesh._points.astype(jnp.finfo(dtype).dtype)
-    lower, upper = jax.lax.stop_gradient(mesh._search.tree.box(1))
-    unit = jnp.exp2(jnp.round(jnp.log2(jnp.stack(upper) - jnp.stack(lower)))).astype(points.dtype)
+    lower, upper = mesh._search.tree.bounds
+    unit = jnp.exp2(jnp.round(jnp.log2(upper - lower))).astype(points.dtype)
     corners = corners_of(points / unit[None], mesh.cells)
     volumes = volume(corners)
     masses = graph.to_vertices([volumes / (d + 1)] * (d + 1))
