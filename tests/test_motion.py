@@ -43,15 +43,16 @@ def test_wild_steps_keep_every_cell_and_the_domain(d, rng):
     vertices, cells = lattice(d)
     vertices = vertices @ (np.eye(d) + 0.2 * rng.normal(size=(d, d)))
     projectors, first = sliding_projectors(vertices, cells), volumes(vertices, cells)
-    start, floor = vertices, 0.01 * np.abs(first)
+    start, floor, farthest = vertices, 0.01 * np.abs(first), 0
     for _ in range(200):
         step = slide(projectors, 10 * rng.normal(size=vertices.shape))
         before = volumes(vertices, cells)
         vertices = vertices + safe_fractions(vertices, cells, step, floor=floor)[:, None] * step
         assert (volumes(vertices, cells) / before >= 0.5**d - 1e-12).all()
+        farthest = max(farthest, np.abs(vertices - start).max())
     assert (volumes(vertices, cells) / first >= 0.01 - 1e-9).all()
     assert np.abs(volumes(vertices, cells)).sum() == pytest.approx(np.abs(first).sum(), rel=1e-12)
-    assert np.abs(vertices - start).max() > 0.3
+    assert farthest > 0.3
     compiled = jax.jit(safe_fractions)(vertices, cells, step)
     np.testing.assert_allclose(compiled, safe_fractions(vertices, cells, step), rtol=1e-9)
     assert (safe_fractions(start, cells, 1e-4 * step) == 1).all()

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxapprox._core.gather import total
 from jaxapprox._domains.simplex import corners_of, dot, hat_gradients, volume
+from jaxapprox._domains.topology import neighbours
 
 
 def sliding_projectors(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -19,7 +20,7 @@ def sliding_projectors(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
     and zero at a corner or an unused vertex. Flat means to the rounding of `vertices`' type.
     """
     count, d = vertices.shape
-    cell, apex = _boundary_facets(cells)
+    cell, apex = np.nonzero(neighbours(cells) < 0)
     extent = np.ptp(vertices, axis=0).astype(float)
     # Angles are judged in the unit box, so that the units of an axis do not matter.
     points = vertices / extent
@@ -93,13 +94,3 @@ def safe_fractions(
         return 1 / worst.at[index].max(excess)
     np.maximum.at(worst, index, excess)
     return 1 / worst
-
-
-def _boundary_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cell and the opposite local vertex of each facet that only one cell has."""
-    k = cells.shape[1]
-    facets = np.sort(cells[:, (np.arange(k)[:, None] + np.arange(1, k)) % k], axis=2)
-    _, first, counts = np.unique(
-        facets.reshape(-1, k - 1), axis=0, return_index=True, return_counts=True
-    )
-    return np.divmod(first[counts == 1], k)

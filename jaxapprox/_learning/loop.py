@@ -12,6 +12,7 @@ import optax
 from jax import Array, lax
 from tqdm import tqdm
 
+from jaxapprox._core.approximant import with_fields
 from jaxapprox._core.checks import as_real, check_integer, checked_positive, is_traced, to_device
 from jaxapprox._learning.steppers import (
     DefaultStepper,
@@ -53,6 +54,7 @@ class Result(eqx.Module):
 
 class _State(NamedTuple):
     here: Sample
+    first: Array  # the loss at the start
     memory: Any
     best: Any
     least: Array
@@ -63,6 +65,7 @@ class _State(NamedTuple):
     quiet: Array  # steps in a row that changed almost nothing
     converged: Array
     diverged: Array
+    cramped: Array
 
 
 class _Run(eqx.Module):
@@ -105,8 +108,9 @@ def minimise(
     )
     state = _initial(run)
     if is_traced(run, state):
-        state = _advance(run, state, steps + 1)
-        return Result(state.best, state.least, state.history, state.converged, state.diverged)
+        state = _advance(run, state, steps + 1, False)
+        converged = state.converged & ~run.objective.is_cramped(state.best)
+        return Result(state.best, state.least, state.history, converged, state.diverged)
     state = _advance_with_progress(run, state, progress)
     history = to_device(np.asarray(state.history)[: int(state.checks)])
     return Result(state.best, state.least, history, bool(state.converged), bool(state.diverged))
@@ -130,12 +134,15 @@ def report_failure(result: Result, operator: str, advice: str) -> None:
 
 def _advance_with_progress(run: _Run, state: _State, progress: bool | None) -> _State:
     """Run the loop in stretches, between which the bar moves and Ctrl-C is heard."""
-    state = _advance(run, state, 1)
+    state = _advance(run, state, 1, True)
     delay, count, stretch = 0 if progress else _LONG_RUN_SECONDS, int(state.count), 1
     with tqdm(total=run.steps, unit="step", delay=delay, disable=progress is False) as bar:
         while count <= run.steps and not (bool(state.converged) or bool(state.diverged)):
+            if state.cramped:
+                run = with_fields(run, objective=run.objective.widened())
+                state = state._replace(cramped=~state.cramped)
             began = time.perf_counter()
-            state = _advance(run, state, min(count + stretch, run.steps + 1))
+            state = _advance(run, state, min(count + stretch, run.steps + 1), True)
             taken, count = int(state.count) - count, int(state.count)
             bar.set_postfix(loss=float(state.least), refresh=False)
             bar.update(taken)
@@ -150,16 +157,16 @@ def _initial(run: _Run) -> _State:
     here = Sample(run.start, nan, optax.tree.zeros_like(run.start))
     history = jnp.full(-(-run.steps // (run.objective.period or 1)) + 1, nan)
     memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), run.stepper.init(here))
-    return _State(here, memory, run.start, nan, history, zero, zero, zero, zero, no, no)
+    return _State(here, nan, memory, run.start, nan, history, zero, zero, zero, zero, no, no, no)
 
 
 @jax.jit
-def _advance(run: _Run, state: _State, until: int) -> _State:
-    return lax.while_loop(
-        lambda state: (state.count < until) & ~state.converged & ~state.diverged,
-        lambda state: _step(run, state),
-        state,
-    )
+def _advance(run: _Run, state: _State, until: int, can_widen: bool) -> _State:
+    def goes_on(state: _State) -> Array:
+        ended = state.converged | state.diverged | (state.cramped & can_widen)
+        return (state.count < until) & ~ended
+
+    return lax.while_loop(goes_on, lambda state: _step(run, state), state)
 
 
 def _step(run: _Run, state: _State) -> _State:
@@ -182,10 +189,13 @@ def _step(run: _Run, state: _State) -> _State:
     stale = jnp.where(better, 0, state.stale + due)
     history = state.history.at[state.checks].set(jnp.where(due, score, jnp.nan), mode="drop")
     stopped = settled | (stale >= run.patience)
-    risen = (last | stopped) & (score - history[0] > jnp.abs(history[0]))
+    first = jnp.where(state.count == 0, new.value, state.first)
+    # A validation score that rises while the loss falls is overfitting, not divergence.
+    risen = (last | stopped) & (score - history[0] > jnp.abs(history[0])) & (new.value > first)
     diverged = broken | risen | (settled & blocked)
     return _State(
         here=new,
+        first=first,
         memory=memory,
         best=optax.tree.where(better, new.point, state.best),
         least=jnp.where(better, score, state.least),
@@ -196,6 +206,7 @@ def _step(run: _Run, state: _State) -> _State:
         quiet=quiet,
         converged=stopped & ~diverged,
         diverged=diverged,
+        cramped=(stale == 0) & run.objective.is_cramped(new.point),
     )
 
 

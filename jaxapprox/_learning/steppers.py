@@ -32,6 +32,13 @@ class Objective(eqx.Module):
     def score(self, point: Any) -> Array:
         raise NotImplementedError
 
+    def is_cramped(self, point: Any) -> Any:
+        """Whether `point` has reached a limit that `widened` lifts, at the cost of compiling."""
+        return False
+
+    def widened(self) -> "Objective":
+        return self
+
 
 class Sample(NamedTuple):
     point: Any

@@ -1,0 +1,72 @@
+"""What the coefficients of each family stand for, as far as solvers and step sizes care.
+
+On a mesh there is a value per vertex, perhaps followed by a gradient. On a grid there is a
+lattice of values, or the control values of a quadratic spline.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxapprox._core.approximant import Approximant
+from jaxapprox._core.checks import is_traced
+from jaxapprox._core.gather import Stencil
+from jaxapprox._domains.grid import Grid, product_of_axes
+from jaxapprox._quadratic.lattice import box_shape
+from jaxapprox._quadratic.spline import QuadraticSpline
+
+
+def has_gradients(a: Approximant) -> bool:
+    """Whether each value is followed by a gradient."""
+    return not isinstance(a.domain, Grid) and len(a._basis_shape) == 2
+
+
+def constant(a: Approximant) -> Array:
+    """The flat coefficients of the function 1."""
+    ones = jnp.ones(a._basis_shape, a._dtype)
+    return (ones.at[:, 1:].set(0) if has_gradients(a) else ones).ravel()
+
+
+def sites(a: Approximant) -> Array:
+    """Where the values lie, as rows. On a grid the units are arbitrary."""
+    domain: Any = a.domain
+    if not isinstance(domain, Grid):
+        return domain._points.astype(a._dtype)
+    if isinstance(a, QuadraticSpline):
+        return jnp.asarray(_control_sites(a), a._dtype)
+    return jnp.indices(a._basis_shape, a._dtype).reshape(domain.dimension, -1).T
+
+
+def lattice_cells(a: Approximant) -> tuple[int, ...]:
+    """The cells per axis of a lattice that is half as fine as the sites."""
+    domain: Any = a.domain
+    if isinstance(domain, Grid):
+        extent = np.subtract(domain.upper, domain.lower)
+    elif is_traced(domain._points):
+        extent = np.ones(domain.dimension)
+    else:
+        extent = np.ptp(np.asarray(domain._points, float), axis=0)
+    count = a._basis_shape[0] if has_gradients(a) else math.prod(a._basis_shape)
+    cells = np.ones(domain.dimension)
+    # Square cells, unless an axis is too short to hold one.
+    while cells.prod() * 2 ** len(cells) < count:
+        widest = np.argmax(extent / cells)
+        cells[widest] = math.ceil(1.1 * cells[widest])
+    return tuple(map(int, cells))
+
+
+def redundancy(a: Approximant) -> tuple[np.ndarray, Stencil] | None:
+    """Coefficients that give the function 0, and a row that tells them from affine ones."""
+    if not isinstance(a, QuadraticSpline):
+        return None
+    columns = box_shape(a._cells)[1]
+    round_a_vertex = np.array([[1, 2 * columns + 1, columns, columns + 2]], np.int32) // 2
+    row = Stencil(jnp.asarray(round_a_vertex), jnp.array([[1, 1, -1, -1]], a._dtype))
+    return (1 - 2 * (_control_sites(a)[:, 0] % 2)).astype(a._dtype), row
+
+
+def _control_sites(a: QuadraticSpline) -> np.ndarray:
+    return product_of_axes([np.arange(size) for size in box_shape(a._cells)])[1::2]
