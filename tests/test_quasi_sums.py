@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxapprox as jx
-from jaxapprox._quasi import chunks, dispatch, unrolled
+from jaxapprox._quasi import chunks, dispatch, unrolled, window_sum
 from jaxapprox.kernels import BSpline, Gaussian, GaussianCosine
 
 MARGIN = 14
@@ -119,9 +119,11 @@ def test_second_derivatives_in_all_arguments(rng):
 
 @pytest.mark.parametrize(
     ("axes", "count"),
-    [((1, None, None), 20), ((None, 0, None), 20), ((1, 0, 0), 20), ((1, 0, 0), 10**5)],
+    [((1, None, None), 20), ((None, 0, None), 20), ((1, 0, 0), 20), ((1, 0, 0), 21)],
 )
-def test_vmap(axes, count, rng):
+def test_vmap(axes, count, rng, monkeypatch):
+    if count > 20:  # as if each member of the batch were large
+        monkeypatch.setattr(window_sum, "_READS_THAT_FILL_A_DEVICE", 0)
     ours, dense, arguments = case(Gaussian(), (12,), ("reflect",), count, 2, rng)
     batches = [x if k is None else np.stack([x, 0.9 * x], k) for x, k in zip(arguments, axes)]
     assert_same(lambda f: with_gradients(jax.vmap(f, axes)), ours, dense, *batches)

@@ -49,13 +49,18 @@ class Axis:
         """The axis of the coefficients that `extend` returns."""
         return Axis(self.nodes, "sample", margin, period=self.period)
 
-    def start(self, position: Any, width: int) -> Any:
+    def start(self, position: Array, width: int) -> Array:
         """The first of the `width` nodes nearest to a position on the grid."""
-        xp = np if isinstance(position, np.ndarray) else jnp
+        return self._centre(position, width).astype(np.int32) - reach(width)
+
+    def first_offset(self, position: Array, width: int) -> Array:
+        """`position − start`, without the conversions, which XLA does not vectorise."""
+        return position - self._centre(position, width) + reach(width)
+
+    def _centre(self, position: Array, width: int) -> Array:
         # The last node belongs to the last cell, so that a slope there is that of the inside.
-        odd = width % 2
-        centre = xp.floor(position + 0.5 if odd else position).astype(np.int32)
-        return xp.clip(centre, 0, self.nodes - 2 + odd) - reach(width)
+        odd, position = width % 2, lax.stop_gradient(position)
+        return jnp.clip(jnp.floor(position + 0.5 if odd else position), 0, self.nodes - 2 + odd)
 
     def folded_width(self, width: int) -> int:
         """The number of stored coefficients that a window of this width reads."""
@@ -66,7 +71,8 @@ class Axis:
     def fold(self, start: Array, width: int, weights: Array) -> Array:
         """Move weights, on their first axis, from a window's nodes onto `self.indices`."""
         count = self.folded_width(width)
-        if self.boundary == "sample" or (self.boundary == "periodic" and count == width):
+        in_place = count == width and (self.boundary == "periodic" or not reach(width))
+        if self.boundary == "sample" or in_place:
             return weights
         if weights.ndim == 1 and width <= MOST_UNROLLED:
             return self._fold_by_matrix(start, width, weights)

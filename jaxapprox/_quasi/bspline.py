@@ -83,7 +83,7 @@ class BSpline(Kernel):
     def _window_factor(self, offsets: Array, D: Any, label: Any, axis: Axis) -> Array:
         return bspline_weights(offsets[..., 0] - (self.degree - 1) / 2, self.degree)
 
-    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
+    def _taps(self, offset: Array, D: Any, label: Any, width: int, seeds: Any) -> list[Array]:
         local = offset - self.degree / 2
         weights = (horner(piece, local) for piece in _pieces(self.degree).T.tolist())
         return [jnp.full_like(local, w) if self.degree == 0 else w for w in weights]

@@ -55,7 +55,8 @@ def map_chunks(function: Callable[[Arrays], Arrays], positions: Arrays, size: in
         return [lax.dynamic_update_slice_in_dim(y, p, begin, 1) for y, p in zip(results, pieces)]
 
     shapes = jax.eval_shape(lambda: function(layout.chunk(positions, jnp.int32(0))))
-    empty = [jnp.zeros((layout.groups, layout.length, *y.shape[1:]), y.dtype) for y in shapes]
+    grouped = layout.grouped(positions[0])
+    empty = [jnp.zeros_like(grouped, y.dtype, grouped.shape + y.shape[1:]) for y in shapes]
     return [lax.collapse(y, 0, 2) for y in lax.fori_loop(0, layout.steps, body, empty)]
 
 

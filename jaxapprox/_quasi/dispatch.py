@@ -3,9 +3,10 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxapprox._quasi import unrolled, vectorised
@@ -17,8 +18,8 @@ from jaxapprox._quasi.truncation import Window
 class Target(NamedTuple):
     """Where a sum runs: on a single CPU device or not, and the memory that a chunk may take."""
 
-    one_cpu: bool = False
-    budget: int = 32 * 2**20
+    one_cpu: bool
+    budget: int
 
 
 def gather(
@@ -53,7 +54,7 @@ def scatter(
     """The transpose of `gather`."""
     if not _worth_padding(plan, window, len(variables[0])):
         return [vectorised.scatter(plan, derivatives, window, values, variables, target.budget)]
-    table = jax.ShapeDtypeStruct((*plan.shape, values[0].shape[-1]), values[0].dtype)
+    table = jnp.zeros_like(values[0], shape=(*plan.shape, values[0].shape[-1]))
     padded = plan.padded(window)
     sums: Array
     if _unrolls(plan, derivatives, window, target, table):
@@ -71,7 +72,7 @@ def _worth_padding(plan: Plan, window: Window, count: int) -> bool:
 
 
 def _unrolls(
-    plan: Plan, derivatives: Sequence[Derivative], window: Window, target: Target, table: Any
+    plan: Plan, derivatives: Sequence[Derivative], window: Window, target: Target, table: Array
 ) -> bool:
     # The unrolled form indexes single entries, in int32.
     addressable = 0 < math.prod(plan.padded(window).shape) * table.shape[-1] < 2**30

@@ -6,6 +6,7 @@ import operator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from scipy.special import gammaincc
 
 from jaxapprox._core.checks import check_integer
 from jaxapprox._quasi.boundary import reach
-from jaxapprox._quasi.kernel import Terms
+from jaxapprox._quasi.kernel import Terms, horner
 from jaxapprox._quasi.scaled import ScaledKernel
 
 
@@ -69,32 +70,34 @@ class Gaussian(ScaledKernel):
         squared = offsets * offsets * (1 / D)
         return _laguerre_gaussian(degree, alpha, squared) * lax.rsqrt(math.pi * D)
 
-    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
-        inverse, nearest = 1 / D, offset - reach(width)
-        steps = np.arange(width // 2 + 1, dtype=offset.dtype)
-        curvature = jnp.exp(-steps * (steps - 1) * inverse)
+    def _log_seeds(self, offset: Array, D: Any, width: int) -> list[Array]:
+        """The exponents in e^(−(s + j)²/D) = e^(−s²/D) · (e^(−(2s + 1)/D))^j · e^(−j(j − 1)/D).
 
-        def at(distance: Array) -> Array:
-            # Scaling here keeps XLA from turning the products below back into exponentials.
-            return jnp.exp(-distance * distance * inverse) * lax.rsqrt(math.pi * D)
+        One run of nodes goes left from the point and one goes right, so no factor exceeds 1.
+        """
+        # The first weight and the ratio of each run, as polynomials in the left run's s.
+        left = [(0, 0, -1), (-1, -2, 0)]
+        right = [(-1, 2, 0)] if width % 2 else [(-3, 2, 0), (-1, 2, -1)]
+        polynomials = np.array(left + right, offset.dtype).T[:, :, None]
+        exponents = horner(polynomials, (offset - reach(width))[None])
+        j, inverse = np.arange(reach(width) + 1, dtype=offset.dtype), 1 / D
+        return [exponents * inverse, -j * (j - 1) * inverse - jnp.log(math.pi * D) / 2]
 
-        def outwards(distance: Array, first: Array) -> list[Array]:
-            """exp(−(distance + j)² / D) from two exponentials, in factors that never exceed 1."""
-            ratio = jnp.exp((-2 * distance - 1) * inverse)
+    def _taps(self, offset: Array, D: Any, label: Any, width: int, seeds: Any) -> list[Array]:
+        (first, left_ratio, right_ratio, *right_first), curvature = seeds
+
+        def run(first: Array, ratio: Array) -> list[Array]:
             powers = itertools.accumulate([ratio] * reach(width), operator.mul, initial=first)
             return [power * curvature[j] for j, power in enumerate(powers)]
 
-        middle = at(nearest)
-        taps = outwards(nearest, middle)[::-1]
-        if width % 2:
-            taps += outwards(-nearest, middle)[1:]
-        else:
-            taps += outwards(1 - nearest, at(1 - nearest))
-        degree, alpha = label
-        if degree == 0:
-            return taps
-        squares = (_capped((offset - j) ** 2 * inverse) for j in range(width))
-        return [tap * laguerre(degree, alpha, square) for tap, square in zip(taps, squares)]
+        right = run(first if width % 2 else right_first[0], right_ratio)[width % 2 :]
+        gaussians = run(first, left_ratio)[::-1] + right
+        inverse, log_scale, taps = 1 / D, jnp.log(D) / 2, []
+        for j, gaussian in enumerate(gaussians):
+            squared = (offset - j) ** 2 * inverse
+            tap = _known_exponential(-squared - log_scale, gaussian)
+            taps.append(laguerre(*label, _capped(squared)) * tap if label[0] else tap)
+        return taps
 
 
 DEFAULT_KERNEL = Gaussian()
@@ -139,6 +142,15 @@ def laguerre(degree: int, alpha: float, x: Any) -> Any:
 def _laguerre_gaussian(degree: int, alpha: float, squared: Any) -> Any:
     gaussian = (np if isinstance(squared, np.ndarray) else jnp).exp(-squared)
     return laguerre(degree, alpha, _capped(squared)) * gaussian if degree else gaussian
+
+
+@jax.custom_jvp
+def _known_exponential(exponent: Array, value: Array) -> Array:
+    """`value`, differentiated as a multiple of exp(exponent)."""
+    return value
+
+
+_known_exponential.defjvps(lambda tangent, value, *_: tangent * value, None)
 
 
 def _capped(squared: Any) -> Any:

@@ -97,7 +97,11 @@ class Kernel(eqx.Module):
         """`_factor` at the offsets from the consecutive nodes of one window."""
         return self._factor(offsets, D, label)
 
-    def _taps(self, offset: Array, D: Any, label: Any, width: int) -> list[Array]:
+    def _log_seeds(self, offset: Array, D: Any, width: int) -> list[Array]:
+        """The logarithms of the `seeds` of `_taps`, which all labels and derivatives share."""
+        return []
+
+    def _taps(self, offset: Array, D: Any, label: Any, width: int, seeds: Any) -> list[Array]:
         """`_window_factor` node by node, for many windows, from the offset of the first node."""
         raise NotImplementedError
 

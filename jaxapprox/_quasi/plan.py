@@ -107,19 +107,25 @@ class Plan:
 
         return _differentiated(undifferentiated, by)(variables)
 
-    def taps(self, window: Window, factor: Factor, variables: Sequence[Array]) -> list[Array]:
+    def log_seeds(self, window: Window, k: int, variables: Sequence[Array]) -> list[Array]:
+        """The logarithms of what all `taps` on axis k share."""
+        offset = self._first_offset(window, k, variables)
+        return self.kernel._log_seeds(offset, self._D(k, variables), window[k])
+
+    def taps(
+        self, window: Window, factor: Factor, variables: Sequence[Array], seeds: Any
+    ) -> list[Array]:
         """`vector` for many points, as one array for each node of the window."""
         k, label, by = factor
 
         def undifferentiated(variables: Sequence[Array]) -> list[Array]:
             offset, D = self._first_offset(window, k, variables), self._D(k, variables)
-            return self.kernel._taps(offset, D, label, window[k])
+            return self.kernel._taps(offset, D, label, window[k], seeds)
 
         return _differentiated(undifferentiated, by)(variables)
 
     def _first_offset(self, window: Window, k: int, variables: Sequence[Array]) -> Array:
-        position = variables[k]
-        return position - self.axes[k].start(position, window[k]).astype(position.dtype)
+        return self.axes[k].first_offset(variables[k], window[k])
 
     def _offsets(self, window: Window, k: int, variables: Sequence[Array]) -> Array:
         first = self._first_offset(window, k, variables)

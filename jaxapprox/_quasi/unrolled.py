@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxapprox._core.gather import total
+from jaxapprox._core.native import apart, read
 from jaxapprox._quasi.boundary import MOST_UNROLLED
 from jaxapprox._quasi.chunks import Arrays, accumulate_chunks, map_chunks
 from jaxapprox._quasi.kernel import product
@@ -37,6 +37,39 @@ def suits(plan: Plan, derivatives: Sequence[Derivative], window: Window) -> bool
     return len({term[:-1] for by in derivatives for term in plan.terms(by)}) <= _MOST_PARTIAL_SUMS
 
 
+class _Points:
+    """The windows round many points. Whatever is costly is computed once, outside all calls."""
+
+    def __init__(self, plan: Plan, window: Window, variables: Arrays) -> None:
+        self.plan, self.window, self.variables = plan, window, variables
+        starts = plan.starts(window, variables)
+        self.corner = [start + axis.halo for start, axis in zip(starts, plan.axes)]
+        self.vectors = functools.cache(self._vectors)
+        self._seeds = functools.cache(self._exponentials)
+
+    def taps(self, factor: Factor) -> Callable[[], Arrays]:
+        """The cheap step, to be fused, that gives a factor as one array for each node."""
+        if self.plan.kernel._has_taps:
+            seeds = self._seeds(factor.axis)
+            return lambda: self.plan.taps(self.window, factor, self.variables, seeds)
+        vectors = self.vectors(factor)
+        return lambda: [vectors[:, j] for j in range(vectors.shape[1])]
+
+    def _exponentials(self, k: int) -> Arrays:
+        # A loop of nothing but exp is three times as fast as one that also finds the argument.
+        exponents = self.plan.log_seeds(self.window, k, self.variables)
+        return [apart(jnp.exp, x) if x.ndim > 1 else jnp.exp(x) for x in exponents]
+
+    def _vectors(self, factor: Factor) -> Array:
+        """A factor as one array, with a row for each point."""
+        d = self.plan.dimension
+
+        def at_point(*positions: Array) -> Array:
+            return self.plan.vector(self.window, factor, [*positions, *self.variables[d:]])
+
+        return jax.vmap(at_point)(*self.variables[:d])
+
+
 def gather(
     plan: Plan, derivatives: Sequence[Derivative], window: Window, table: Array, variables: Arrays
 ) -> Arrays:
@@ -50,22 +83,19 @@ def gather(
     leading = dict.fromkeys(term[:summed] for term in itertools.chain(*terms))
 
     def on_chunk(positions: Arrays) -> Arrays:
-        point = [*positions, *variables[d:]]
+        points = _Points(plan, window, [*positions, *variables[d:]])
         # Sums that shared their gathers would have them written to memory.
-        first_pass = functools.partial(_sum_of_runs, plan, window, channels, run)
-        sums = {key: _apart(functools.partial(first_pass, key), flat, point) for key in leading}
+        sums = {key: _sum_of_runs(points, key, flat, channels, run) for key in leading}
         if summed == d:
             return [total(sums[term] for term in own) for own in terms]
+        last = {term[-1]: points.taps(term[-1]) for term in itertools.chain(*terms)}
 
-        def second_pass(point: Arrays) -> Arrays:
-            def finished(term: Factors) -> Array:
-                runs, taps = sums[term[:-1]], _taps(plan, window, term[-1], point)
-                columns = (runs[:, j * channels : (j + 1) * channels] for j in range(len(taps)))
-                return total(plan.times(tap[:, None], column) for tap, column in zip(taps, columns))
+        def finished(term: Factors) -> Array:
+            runs, taps = sums[term[:-1]], last[term[-1]]()
+            columns = (runs[:, j * channels : (j + 1) * channels] for j in range(len(taps)))
+            return total(plan.times(tap[:, None], column) for tap, column in zip(taps, columns))
 
-            return [total(map(finished, own)) for own in terms]
-
-        return _apart(second_pass, point)
+        return apart(lambda: [total(map(finished, own)) for own in terms])
 
     if summed == d and plan.kernel._has_taps:
         return on_chunk(variables[:d])
@@ -82,8 +112,8 @@ def gather_unpadded(
     def reduce(block: Array, vector: Array) -> Array:
         return total(plan.times(vector[j], block[j]) for j in range(len(vector)))
 
-    def loop(flat: Array, variables: Arrays) -> Arrays:
-        def at_point(positions: Arrays) -> Arrays:
+    def loop(flat: Array, variables: Arrays) -> Array:
+        def at_point(positions: Arrays) -> Array:
             point = [*positions, *variables[d:]]
             starts = plan.starts(window, point)
             rows = plan.indices(window, starts)
@@ -91,44 +121,41 @@ def gather_unpadded(
             sums = (
                 plan.folded(window, starts, plan.weights(window, point, by)) for by in derivatives
             )
-            return [total(functools.reduce(reduce, term, block) for term in own) for own in sums]
+            return jnp.stack(
+                [total(functools.reduce(reduce, t, block) for t in own) for own in sums]
+            )
 
         return lax.map(at_point, variables[:d])
 
-    return _apart(loop, table.ravel(), variables, native=True)
+    return jnp.unstack(apart(loop, table.ravel(), variables, native=True), axis=1)
 
 
-def _sum_of_runs(
-    plan: Plan,
-    window: Window,
-    channels: int,
-    run: int,
-    factors: Factors,
-    flat: Array,
-    point: Arrays,
-) -> Array:
+def _sum_of_runs(points: _Points, factors: Factors, flat: Array, channels: int, run: int) -> Array:
     """Σ weight · flat[row : row + run] over the leading axes, which have these factors."""
-    summed, strides = len(factors), _strides(plan, channels)
+    plan, window, summed = points.plan, points.window, len(factors)
+    strides = [math.prod(plan.shape[k + 1 :]) * channels for k in range(plan.dimension)]
     looped = next(k for k in range(summed) if math.prod(window[k:summed]) <= MOST_UNROLLED)
     rows = list(itertools.product(*map(range, window[looped:summed])))
     shifts = [sum(j * stride for j, stride in zip(row, strides[looped:])) for row in rows]
-    taps = [_taps(plan, window, factor, point) for factor in factors[looped:]]
+    inner = list(map(points.taps, factors[looped:]))
+    corner = total(k * stride for k, stride in zip(points.corner, strides))
 
     def slab(first: Array) -> Array:
         # Shifted views of equal length share one index, and one check of its bounds.
         views = (flat[shift : len(flat) - shifts[-1] + shift] for shift in shifts)
+        taps = [make() for make in inner]
         weights = (product(own[j] for own, j in zip(taps, row)) for row in rows)
         return total(plan.times(w[:, None], _runs(v, first, run)) for w, v in zip(weights, views))
 
-    corner = total(k * stride for k, stride in zip(_corner(plan, window, point), strides))
     if not looped:
-        return slab(corner)
-    outer = [_vectors(plan, window, factor, point).T for factor in factors[:looped]]
+        return apart(slab, corner)
+    outer = [points.vectors(factor).T for factor in factors[:looped]]
 
     def add_slab(number: Array, sums: Array) -> Array:
         digits = [number // math.prod(window[k + 1 : looped]) % window[k] for k in range(looped)]
         first = corner + total(j * stride for j, stride in zip(digits, strides)).astype(jnp.int32)
-        return sums + plan.times(product(map(_row, outer, digits))[:, None], slab(first))
+        weight = product(map(read, outer, digits))
+        return apart(lambda: sums + plan.times(weight[:, None], slab(first)))
 
     zeros = jnp.zeros((len(corner), run), flat.dtype)
     return lax.fori_loop(0, math.prod(window[:looped]), add_slab, zeros)
@@ -143,64 +170,39 @@ def scatter(
     merged = channels * dtype.itemsize < 2 * _VECTOR_BYTES
     shape = (*plan.shape[:-1], plan.shape[-1] * channels) if merged else (*plan.shape, channels)
     length = window[-1] * channels if merged else channels
-    spare = _whole_vectors(length, dtype) - length if merged else 0
 
     def add_chunk(table: Array, positions: Arrays, values: Arrays) -> Array:
-        point = [*positions, *variables[d:]]
-        vectors = functools.cache(lambda factor: _vectors(plan, window, factor, point))
+        points = _Points(plan, window, [*positions, *variables[d:]])
+        vectors = points.vectors
 
         def block(term: Factors, value: Array) -> Arrays:
             if not merged:
                 return [*map(vectors, term), value]
             row = (vectors(term[-1])[:, :, None] * value[:, None, :]).reshape(-1, length)
-            return [*map(vectors, term[:-1]), jnp.pad(row, [(0, 0), (0, spare)])]
+            return [*map(vectors, term[:-1]), row]
 
         blocks = [block(term, v) for by, v in zip(derivatives, values) for term in plan.terms(by)]
-        *corner, last = _corner(plan, window, point)
+        *corner, last = points.corner
         corner += [last * channels] if merged else [last, jnp.zeros_like(last)]
-        return _apart(_add_blocks, table, corner, blocks, native=True)
+        # As an argument, the table would be read once more, and so be copied.
+        return apart(functools.partial(_add_blocks, table), corner, blocks, native=True)
 
-    empty = jnp.zeros((*shape[:-1], shape[-1] + spare), dtype)
+    empty = jnp.zeros(shape, dtype)
     size = _chunk_size(sum(window) + length, dtype)
     table = accumulate_chunks(add_chunk, empty, variables[:d], values, size)
-    return table[..., : shape[-1]].reshape(*plan.shape, channels)
+    return table.reshape(*plan.shape, channels)
 
 
 def _add_blocks(table: Array, corners: Arrays, vectors: Sequence[Arrays]) -> Array:
     """Add, at each point's corner, the sum of the outer products of its vectors."""
 
     def add_block(point: Array, table: Array) -> Array:
-        corner = [_row(k, point) for k in corners]
-        block = dense([[_row(v, point).astype(table.dtype) for v in term] for term in vectors])
+        corner = [read(k, point) for k in corners]
+        block = dense([[read(v, point).astype(table.dtype) for v in term] for term in vectors])
         block += lax.dynamic_slice(table, corner, block.shape, allow_negative_indices=False)
         return lax.dynamic_update_slice(table, block, corner, allow_negative_indices=False)
 
     return lax.fori_loop(0, len(corners[0]), add_block, table)
-
-
-def _taps(plan: Plan, window: Window, factor: Factor, point: Arrays) -> Arrays:
-    """A factor at each node of the window: one array over the points for each."""
-    if plan.kernel._has_taps:
-        return plan.taps(window, factor, point)
-    vectors = _apart(functools.partial(_vectors, plan, window, factor), point)
-    return [vectors[:, j] for j in range(vectors.shape[1])]
-
-
-def _vectors(plan: Plan, window: Window, factor: Factor, point: Arrays) -> Array:
-    """A factor as one array, with a row for each point."""
-
-    def at_point(*positions: Array) -> Array:
-        return plan.vector(window, factor, [*positions, *point[plan.dimension :]])
-
-    return jax.vmap(at_point)(*point[: plan.dimension])
-
-
-def _corner(plan: Plan, window: Window, point: Arrays) -> Arrays:
-    return [start + axis.halo for start, axis in zip(plan.starts(window, point), plan.axes)]
-
-
-def _strides(plan: Plan, channels: int) -> list[int]:
-    return [math.prod(plan.shape[k + 1 :]) * channels for k in range(plan.dimension)]
 
 
 def _chunk_size(entries: int, dtype: Any) -> int:
@@ -215,21 +217,3 @@ def _whole_vectors(length: int, dtype: Any) -> int:
 def _runs(flat: Array, first: Array, length: int) -> Array:
     axes = lax.GatherDimensionNumbers((1,), (), (0,))
     return lax.gather(flat, first[:, None], axes, (length,), mode="promise_in_bounds")
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _apart(function: Callable[..., Any], *arguments: Any, native: bool = False) -> Any:
-    """A call that XLA does not fuse with its surroundings, or compiles as one native function."""
-    if not native:
-        return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
-
-    def probed(first: Any, *rest: Any) -> Any:
-        # XLA aborts if a native call has an argument that nothing reads.
-        return function(first, *rest), [x[(0,) * x.ndim] == 0 for x in jax.tree.leaves(rest)]
-
-    results = jax.jit(probed)(*arguments)
-    results = set_xla_metadata(results, inlineable="false", xla_cpu_small_call="true")
-    return lax.optimization_barrier(results)[0]

@@ -60,7 +60,7 @@ def scatter(
         return add_at(flat, *jax.vmap(at_point)(positions, values))
 
     size = _chunk_size(plan, window, len(derivatives) + channels, dtype, budget)
-    empty = jnp.zeros((math.prod(plan.shape), channels), dtype)
+    empty = jnp.zeros_like(values[0], shape=(math.prod(plan.shape), channels))
     flat = accumulate_chunks(add_chunk, empty, variables[:d], values, size)
     return flat.reshape(*plan.shape, channels)
 

@@ -14,12 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxapprox._core.gather import total
+from jaxapprox._core.native import lower_by_target
 from jaxapprox._quasi import dispatch
 from jaxapprox._quasi.plan import Derivative, Plan
 
+_CHUNK_BYTES = 32 * 2**20
 _READS_THAT_FILL_A_DEVICE = 2**20
 
 # Operands: the linear ones, the number of the window to use, and the variables. `gather` maps a
@@ -30,7 +33,24 @@ _scatter_p = Primitive("window_scatter")
 
 def window_sum(plan: Plan, table: Array, level: Array, variables: Sequence[Array]) -> Array:
     """Σ_m table[m] · weight(position − m) over window number `level`, of shape `(n, channels)`."""
-    return _gather_p.bind(table, level, *variables, plan=plan, derivatives=((),))[0]
+
+    def bind(*operands: Array) -> Array:
+        return _gather_p.bind(*_varying_alike(operands), plan=plan, derivatives=((),))[0]
+
+    points, entries = (jax.typeof(x).sharding for x in (variables[0], table))
+    mesh = points.mesh if points.mesh.explicit_axes else entries.mesh
+    if not mesh.explicit_axes:
+        return bind(table, level, *variables)
+    # Where shardings are part of the types, leave the inside of the sum to the compiler.
+    sharding = NamedSharding(mesh, PartitionSpec(*points.spec[:1]))
+    return jax.sharding.auto_axes(bind, out_sharding=sharding)(table, level, *variables)
+
+
+def _varying_alike(operands: Sequence[Array]) -> list[Array]:
+    """Inside `shard_map`, the operands cast to vary over the same devices."""
+    own = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    missing = [tuple(frozenset().union(*own) - axes) for axes in own]
+    return [lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(operands, missing)]
 
 
 def _split(primitive: Primitive, operands: Sequence[Any], derivatives: Any) -> tuple[Any, Any, Any]:
@@ -39,25 +59,25 @@ def _split(primitive: Primitive, operands: Sequence[Any], derivatives: Any) -> t
 
 
 def _compute(
-    primitive: Primitive, target: dispatch.Target, *operands: Array, plan: Plan, derivatives: Any
+    primitive: Primitive,
+    one_cpu: bool,
+    *operands: Array,
+    plan: Plan,
+    derivatives: Any,
+    copies: int = 1,
 ) -> list[Array]:
     linear, level, variables = _split(primitive, operands, derivatives)
     operation = dispatch.gather if primitive is _gather_p else dispatch.scatter
+    target = dispatch.Target(one_cpu, _CHUNK_BYTES // copies)
     with_window = functools.partial(operation, plan, derivatives, target, linear, variables)
-    return lax.switch(level, [functools.partial(with_window, w) for w in plan.windows])
-
-
-def _lower(primitive: Primitive, on_cpu: bool, context: Any, *operands: Any, **static: Any) -> Any:
-    # The CPU's form runs through the points in order, which would gather sharded ones.
-    devices = getattr(context.module_context.axis_context, "num_devices", None)
-    compute = functools.partial(_compute, primitive, dispatch.Target(on_cpu and devices == 1))
-    return mlir.lower_fun(compute, multiple_results=True)(context, *operands, **static)
+    return list(lax.switch(level, [functools.partial(with_window, w) for w in plan.windows]))
 
 
 def _abstract(primitive: Primitive, *operands: Any, plan: Plan, derivatives: Any) -> list[Any]:
     (first, *_), _, variables = _split(primitive, operands, derivatives)
     leading = [variables[0].shape] * len(derivatives) if primitive is _gather_p else [plan.shape]
-    return [jax.core.ShapedArray((*shape, first.shape[-1]), first.dtype) for shape in leading]
+    sharding = first.sharding.update(spec=PartitionSpec())
+    return [first.update(shape=(*shape, first.shape[-1]), sharding=sharding) for shape in leading]
 
 
 def _moving(tangents: Sequence[Any]) -> list[tuple[int, Array]]:
@@ -152,18 +172,16 @@ def _batch(primitive: Primitive, operands: Any, axes: Any, **static: Any) -> tup
 
         results = lax.map(member, {k: jnp.moveaxis(operands[k], axes[k], 0) for k in batched})
     else:
-        target = dispatch.Target(budget=dispatch.Target().budget // max(size, 1))
-        one = functools.partial(_compute, primitive, target, **static)
+        one = functools.partial(_compute, primitive, False, copies=max(size, 1), **static)
         results = jax.vmap(one, in_axes=tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
 def _register(primitive: Primitive, jvp: Callable[..., Any], transpose: Callable[..., Any]) -> None:
     primitive.multiple_results = True
-    primitive.def_impl(functools.partial(_compute, primitive, dispatch.Target()))
+    primitive.def_impl(functools.partial(_compute, primitive, False))
     primitive.def_abstract_eval(functools.partial(_abstract, primitive))
-    mlir.register_lowering(primitive, functools.partial(_lower, primitive, False))
-    mlir.register_lowering(primitive, functools.partial(_lower, primitive, True), platform="cpu")
+    lower_by_target(primitive, functools.partial(_compute, primitive))
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = transpose
     batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
