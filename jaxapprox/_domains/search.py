@@ -30,6 +30,8 @@ from jaxapprox._domains.tree import BoxTree, from_bits, to_bits
 
 _LONGEST_WALK = 48
 _FEWEST_PROBES = 1024
+# The tree costs a few hundred steps, so it takes over when that many would wait for one query.
+_STRAGGLERS = 256
 _WALK_BLOCK = 2048
 _TREE_BLOCK = 256
 _OUTSIDE = -(2**31)
@@ -123,16 +125,18 @@ def _find(search: Search, vertices: Array, cells: Array, x: Array, request: Requ
     rounding = float(4 * np.finfo(vertices.dtype).eps + request.rounding)
     slack = rounding * jnp.maximum(abs(lower), abs(upper))
 
-    def stroll(state: Array, point: Vector) -> Array:
-        onward = walk.step(vertices, cells, search.neighbours, state, point)
-        return jnp.where(walk.is_walking(state), onward, state)
+    def walk_on(state: Array, point: Vector, share: int = _STRAGGLERS) -> Array:
+        """Walk until at most one query in `share` is still on its way."""
 
-    def walk_on(state: Array, point: Vector) -> Array:
-        return lax.while_loop(
-            lambda carry: walk.is_walking(carry[0]).any() & (carry[1] < _LONGEST_WALK),
-            lambda carry: (stroll(carry[0], point), carry[1] + 1),
-            (state, jnp.int32(0)),
-        )[0]
+        def goes_on(carry: tuple[Array, Array]) -> Array:
+            walking = jnp.sum(walk.is_walking(carry[0]), dtype=jnp.int32)
+            return (walking > len(state) // share) & (carry[1] < _LONGEST_WALK)
+
+        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            onward = walk.step(vertices, cells, search.neighbours, carry[0], point)
+            return jnp.where(walk.is_walking(carry[0]), onward, carry[0]), carry[1] + 1
+
+        return lax.while_loop(goes_on, advance, (state, jnp.int32(0)))[0]
 
     def is_lost(state: Array) -> Array:
         return (state < 0) & (state > _OUTSIDE)
@@ -150,7 +154,7 @@ def _find(search: Search, vertices: Array, cells: Array, x: Array, request: Requ
     plausible = _in_box(point, lower, upper, slack + drift)
     state = jnp.where(plausible, walk.heading(_start(search, point)), walk.LOST)
     if len(x) > 2 * _WALK_BLOCK:
-        state = lax.fori_loop(0, len(point) + 1, lambda _, state: stroll(state, point), state)
+        state = walk_on(state, point, share=8)
     state = lanes.finish(walk_on, walk.is_walking, state, x, _WALK_BLOCK)
     state = lanes.finish(exactly, is_lost, jnp.where(plausible, state, _OUTSIDE), x, _TREE_BLOCK)
     if request.closest:
