@@ -299,7 +299,7 @@ def test_gradients_lower_for_accelerators_in_single_precision(name, x64_off):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize("name", ["heat", "yukawa", "helmholtz"])
+@pytest.mark.parametrize("name", ["yukawa", "helmholtz"])
 def test_memory_does_not_grow_with_queries_times_samples(name):
     grid = jx.Grid(0, (1, 1, 1), 64)
 

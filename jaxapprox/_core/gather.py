@@ -154,25 +154,25 @@ def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array
 
 
 def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: int) -> Array:
-    table = jnp.zeros((rows, values.shape[1]), values.dtype)
+    zeros = functools.partial(jnp.zeros, (rows, values.shape[1]), values.dtype)
     if not (one_cpu and values.size):
         indices, weights = (jnp.stack(part, axis=1) for part in rule(*variables))
-        return add_at(table, indices, weights[:, :, None] * values[:, None, :])
+        return add_at(zeros(), indices, weights[:, :, None] * values[:, None, :])
 
-    def add_points(start: int, stop: int, table: Array, values: Array, *variables: Array) -> Array:
+    def add_points(start: int, stop: int, values: Array, *variables: Array) -> Array:
         def add_point(point: Array, table: Array) -> Array:
             value = read(values, point)
             for index, weight in zip(*rule(*(read(v, point) for v in variables))):
                 table = write(table, index, read(table, index) + weight * value)
             return table
 
-        return lax.fori_loop(start, stop, add_point, table)
+        return lax.fori_loop(start, stop, add_point, zeros())
 
     # Two halves, each with its own table, run on two cores.
     count = len(values)
     ends = [0, count // 2, count] if count > max(rows, 2**15) else [0, count]
     parts = (functools.partial(add_points, *span) for span in itertools.pairwise(ends))
-    return total(apart(part, table, values, *variables, native=True) for part in parts)
+    return total(apart(part, values, *variables, native=True) for part in parts)
 
 
 def _derivatives(rule: Rule, tangents: Sequence[Any]) -> list[tuple[Rule, Array]]:

@@ -1,13 +1,17 @@
 """The Helmholtz potential, from the closed form for a round Gaussian."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import wofz
+from numpy.polynomial import chebyshev
 
 from jaxapprox._core.checks import as_inexact, is_traced, real_dtype
 from jaxapprox._core.gather import take
@@ -18,7 +22,6 @@ from jaxapprox.operators._density import Density, checked_number, density_of
 from jaxapprox.operators._field import Convolution, Field, sum_at
 from jaxapprox.operators._gaussians import laguerre_gaussians
 
-_SERIES_TERMS = 18
 _ROUND_WITHIN = 1e-5
 
 
@@ -92,11 +95,13 @@ class _Helmholtz(Convolution):
         plane = jax.checkpoint(lambda x: self._response(x + second[:, None] + third[None]))
         octant, table = lax.map(plane, first), self.density.table(dtype)
 
+        def mirrored(quadrant: Array) -> Array:
+            return take(take(quadrant, distances[1]), np.s_[:, distances[2]])
+
         def convolved(response: Array) -> Array:
             for m in distances:
                 response = jnp.fft.rfft(jnp.moveaxis(take(response, m), 0, -1)).real
-            spectrum = take(take(response, np.s_[:, distances[1]]), np.s_[:, :, distances[2]])
-            return _fourier.convolve(table, spectrum, grid.shape)
+            return _fourier.convolve(table, response, mirrored, grid.shape)
 
         return convolved(octant.real) + 1j * convolved(octant.imag)
 
@@ -135,28 +140,71 @@ def _of_kernel(squared: Array, k: Array, count: int) -> Array:
 
 
 def _of_gaussian(squared: Array, k: Array) -> Array:
-    """The potential of exp(−r²): √π/(8r) exp(−r²) (w(k/2 − ir) − w(k/2 + ir)), w Faddeeva's."""
-    limit = 1 / (1 + lax.stop_gradient(k.real**2 + k.imag**2) / 4)
-    near = squared < limit
-    r = jnp.sqrt(jnp.where(near, limit, squared))
+    """The potential of exp(−r²): a plain wave far out, and a Chebyshev series in r² near by.
+
+    The closed form is slow, and cancels near r = 0. It is needed only at the nodes of the series.
+    """
+    reach = -math.log(jnp.finfo(squared.dtype).eps)
+    nodes = chebyshev.chebpts2(math.ceil(1.1 * reach) + 4)
+    radii = np.sqrt(reach * (1 + nodes[1:]) / 2).astype(squared.dtype)
+    transform = np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))
+
+    def coefficients(k: Array) -> Array:
+        return _times(transform, _closed_form(radii, k))
+
+    near = squared < reach
+    series = _chebyshev(coefficients, jnp.where(near, squared * (2 / reach) - 1, 0), k)
+    return jnp.where(near, series, _outgoing(jnp.sqrt(jnp.where(near, reach, squared)), k))
+
+
+def _closed_form(r: np.ndarray, k: Array) -> Array:
+    """√π/(8r) exp(−r²) (w(k/2 − ir) − w(k/2 + ir)), with Faddeeva's w, at 0 and then at `r`."""
     # In the lower half-plane w overflows. There w(z) = 2 exp(−z²) − w(−z).
-    lower = r > k.imag / 2
-    sign = jnp.where(lower, -1, 1).astype(r.dtype)
-    outgoing = jnp.where(lower, 2 * jnp.exp(jnp.where(lower, 1j * k * r - k * k / 4, 0)), 0)
-    local = sign * wofz(sign * (k / 2 - 1j * r)) - wofz(k / 2 + 1j * r)
-    closed = math.sqrt(math.pi) / (8 * r) * (outgoing + jnp.exp(-r * r) * local)
+    sign = jnp.where(r > k.imag / 2, -1, 1).astype(r.dtype)
+    w = wofz(jnp.concatenate([k[None] / 2, sign * (k / 2 - 1j * r), k / 2 + 1j * r]))
+    centre, inward, outward = jnp.split(w, [1, 1 + len(r)])
+    local = math.sqrt(math.pi) / (8 * r) * np.exp(-r * r) * (sign * inward - outward)
+    limit = 0.5 + 0.25j * math.sqrt(math.pi) * k * centre
+    return jnp.concatenate([limit, _outgoing(r, k) + local])
 
-    # Near zero that cancels. The differential equation gives the power series in r² / limit.
-    def following(term: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        source, divisor = row
-        return -limit * (k * k * term + source) / divisor, term
 
-    n = np.arange(_SERIES_TERMS, dtype=r.dtype)
-    sources = jnp.cumprod(jnp.concatenate([jnp.ones(1, r.dtype), -limit / n[1:]]))
-    centre = 0.5 + 0.25j * math.sqrt(math.pi) * k * wofz(k / 2)
-    terms = lax.scan(following, centre, (sources, (2 * n + 2) * (2 * n + 3)))[1]
-    series = jnp.polyval(terms[::-1], jnp.where(near, squared / limit, 0))
-    return jnp.where(near, series, closed)
+def _outgoing(r: Any, k: Array) -> Array:
+    """The term 2 exp(−z²) of the closed form, where it has one."""
+    present = r > k.imag / 2
+    wave = jnp.exp(jnp.where(present, 1j * k * r - k * k / 4, 0))
+    return wave * jnp.where(present, math.sqrt(math.pi) / (4 * r), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _chebyshev(coefficients: Callable[[Array], Array], x: Array, k: Array) -> Array:
+    """Σ_n coefficients(k)[n] T_n(x). Its derivatives are series too, so no term is ever stored."""
+
+    def clenshaw(c: Array) -> Array:
+        current, previous, twice = c[-1], c[-1] * 0, 2 * x
+        for n in range(len(c) - 2, 0, -1):
+            current, previous = twice * current + (c[n] - previous), current
+        return x * current + (c[0] - previous)
+
+    c = coefficients(k)
+    return lax.complex(clenshaw(c.real), clenshaw(c.imag))
+
+
+@functools.partial(_chebyshev.defjvp, symbolic_zeros=True)
+def _chebyshev_jvp(coefficients: Callable[[Array], Array], primals: Any, tangents: Any) -> Any:
+    def by_x(k: Array) -> Array:
+        c = coefficients(k)
+        return _times(chebyshev.chebder(np.eye(len(c))), c)
+
+    def by_k(k: Array) -> Array:
+        return jax.jvp(coefficients, (k,), (jnp.ones_like(k),))[1]
+
+    moving = [(by, t) for by, t in zip((by_x, by_k), tangents) if not isinstance(t, SymbolicZero)]
+    value = _chebyshev(coefficients, *primals)
+    return value, sum((_chebyshev(by, *primals) * t for by, t in moving), jnp.zeros_like(value))
+
+
+def _times(matrix: np.ndarray, vector: Array) -> Array:
+    return jnp.matmul(matrix.astype(vector.dtype), vector, precision="highest")
 
 
 def _is_round(variances: Any) -> Any:

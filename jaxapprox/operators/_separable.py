@@ -4,6 +4,7 @@ import abc
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -64,20 +65,20 @@ class Separable(Convolution):
         fixed = lax.stop_gradient(position)
         mixture = self.mixture(fixed, fixed, self.term_count(0, dtype))
         table = self.density.table(dtype)
-        # The longest axis goes first, which leaves the least to hold.
-        axes = sorted(range(len(shape)), key=lambda k: -shape[k])
+        count = self.density.degrees
+        groups = [range(j, j + 1) for j in range(count)] if self.density.radial else [range(count)]
+        kept = np.indices((len(groups),) * len(shape)).sum(axis=0).ravel() < count
 
         def at_time(time: Array) -> Array:
-            @functools.cache
-            def contracted(degrees: tuple[range, ...]) -> Array:
-                if not degrees:
-                    return table.transpose(*axes, -1)
-                k = axes[len(degrees) - 1]
+            # Each axis of nodes becomes a leading one of degrees, in any order. The longest goes
+            # first, which leaves the least to hold.
+            axes = sorted(range(len(shape)), key=lambda k: -shape[k])
+            sums = table.transpose(*axes, -1)
+            for done, k in enumerate(axes):
                 offsets = position[k] - np.arange(shape[k], dtype=dtype)
-                factor = self.factor(k, degrees[-1], offsets, time)
-                return _einsum("i,i...->...", factor, contracted(degrees[:-1]))
-
-            return total(map(contracted, self._products))
+                factors = jnp.stack([self.factor(k, degrees, offsets, time) for degrees in groups])
+                sums = jnp.tensordot(factors, sums, (1, done), precision="highest")
+            return _einsum("j,jc->c", kept.astype(dtype), sums.reshape(len(kept), -1))
 
         values = _einsum("q,qc->c", mixture.weights, jax.vmap(at_time)(mixture.times))
         return _with_constant(values, mixture, table)
@@ -88,7 +89,7 @@ class Separable(Convolution):
         count = self.term_count(upper - lower, dtype)
         mixture = self.mixture(jnp.asarray(lower, dtype), jnp.asarray(upper, dtype), count)
         if self.shares_nodes(grid) and (count > 1 or max(grid.shape) > _LONGEST_DENSE_AXIS):
-            values = _fourier.convolve(table, self._spectrum(mixture), grid.shape)
+            values = _fourier.convolve(table, *self._spectrum(mixture), grid.shape)
             return _with_constant(values, mixture, table)
 
         def term(weight: Array, time: Array) -> Array:
@@ -136,7 +137,8 @@ class Separable(Convolution):
 
         return total(map(applied, self._products))
 
-    def _spectrum(self, mixture: Mixture) -> Array:
+    def _spectrum(self, mixture: Mixture) -> tuple[Array, Callable[[Array], Array]]:
+        """The planes and the spectrum that `convolve` takes."""
         shape, dtype = self.density.grid.shape, mixture.times.dtype
 
         @functools.cache
@@ -146,14 +148,17 @@ class Separable(Convolution):
             spectrum = _fourier.transform(factors, k)
             return spectrum.real if self.is_even else spectrum
 
-        product = jnp.tile(mixture.weights, len(self._products))
-        *leading, last = (
+        first, *others = (
             jnp.concatenate([transformed(k, degrees[k]) for degrees in self._products])
             for k in range(len(shape))
         )
-        for factors in leading:
-            product = _einsum("q...,qi->q...i", product, factors)
-        return _einsum("q...,qi->...i", product, last)
+
+        def spectrum(product: Array) -> Array:
+            for factors in others[:-1]:
+                product = _einsum("q...,qi->q...i", product, factors)
+            return _einsum("q...,qi->...i", product, others[-1]) if others else product.sum()
+
+        return first.T * jnp.tile(mixture.weights, len(self._products))[None], spectrum
 
 
 def _with_constant(values: Array, mixture: Mixture, table: Array) -> Array:
