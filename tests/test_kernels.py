@@ -28,10 +28,6 @@ def lorentzian_gaussian(r):
     return 3 * jnp.exp(-(r**2)) / (1 + r**2 / 16)
 
 
-def weights(kernel, *offsets, D=None):
-    return jax.jit(lambda *u: kernel(*u, D=D))(*offsets)
-
-
 def cardinal_bspline(degree, x):
     knots = np.arange(degree + 2) - (degree + 1) / 2
     return np.nan_to_num(interpolate.BSpline.basis_element(knots, extrapolate=False)(x))
@@ -62,7 +58,7 @@ def cardinal_bspline(degree, x):
     ids=lambda value: type(value).__name__,
 )
 def test_formulas_in_one_dimension(kernel, eta):
-    np.testing.assert_allclose(weights(kernel, U), eta(U), atol=3e-14)
+    np.testing.assert_allclose(kernel(U), eta(U), atol=3e-14)
 
 
 def test_formulas_in_three_dimensions(rng):
@@ -77,9 +73,9 @@ def test_formulas_in_three_dimensions(rng):
         Sech(tensor_product=True): 1 / (np.pi * np.cosh(x)).prod(axis=0),
     }
     for kernel, expected in cases.items():
-        np.testing.assert_allclose(weights(kernel, *u, D=D), expected, rtol=1e-11)
+        np.testing.assert_allclose(kernel(*u, D=D), expected, rtol=1e-11)
     expected = np.linalg.det(A3) ** 0.5 * (2.5 - form) * np.exp(-form) / ROOT_PI**3
-    np.testing.assert_allclose(weights(Anisotropic(A3, Gaussian(4)), *u, D=D), expected, rtol=1e-11)
+    np.testing.assert_allclose(Anisotropic(A3, Gaussian(4))(*u, D=D), expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +207,7 @@ def test_interpolating_kernels_return_the_samples(kernel, rng):
 
 def test_anisotropy_is_a_leaf_with_the_right_derivative(rng):
     grid, x, A = jx.Grid((0, 0), (1, 1), 12), rng.random((30, 2)), A3[:2, :2]
-    a = jx.quasi_interpolate(rng.normal(size=grid.shape), grid, Anisotropic(A), D=1.0, max_D=1.5)
+    a = jx.quasi_interpolate(rng.normal(size=grid.shape), grid, Anisotropic(A), D=1.0, max_D=1.0)
 
     @jax.jit
     @jax.value_and_grad

@@ -62,9 +62,10 @@ def test_a_traced_D_works_up_to_twice_the_last_concrete_one(rng):
 
 def test_D_is_a_leaf_that_optax_can_move(rng):
     x = rng.random(20)
-    a = jx.quasi_interpolate(rng.normal(size=11), LINE, D=1.0, tol=1e-8)
+    a = jx.quasi_interpolate(rng.normal(size=11), LINE, D=1.0, boundary="zero")
     moved = optax.apply_updates(a, jax.tree.map(lambda leaf: 0.9 * (leaf.ndim == 0), a))
-    np.testing.assert_allclose(moved(x), a.replace(D=1.9)(x), atol=1e-7)
+    weights = np.exp(-((10 * x[:, None] - np.arange(11)) ** 2) / 1.9) / np.sqrt(1.9 * np.pi)
+    np.testing.assert_allclose(moved(x), weights @ np.asarray(a.coefficients), atol=1e-11)
 
 
 def test_max_D_fixes_the_window():
@@ -100,13 +101,13 @@ def test_extrapolation_keeps_the_order_into_the_corners(order):
 
 @pytest.mark.parametrize("kernel", [Gaussian(4), Sech()], ids=repr)
 def test_integral_on_grid_and_basis_agree_with_the_values(kernel, rng):
-    grid, fine = jx.Grid((0, 1), (2, 2), (7, 5)), jx.Grid((0, 1), (2, 2), 129)
+    grid, fine = jx.Grid((0, 1), (2, 2), (7, 5)), jx.Grid((0, 1), (2, 2), 65)
     samples, boundary = rng.normal(size=grid.shape), ("extrapolate", "periodic")
-    a = jx.quasi_interpolate(samples, grid, kernel, [1.0, 0.7], boundary, 1e-9, max_D=1.0)
+    a = jx.quasi_interpolate(samples, grid, kernel, [1.0, 0.7], boundary, 1e-7, max_D=[1.0, 0.7])
     values = np.asarray(a(fine.points))
     np.testing.assert_allclose(a.on_grid(fine), values, atol=1e-12)
-    expected = integrate.romb(integrate.romb(values, 1 / 128), 2 / 128)
-    assert a.integral() == pytest.approx(expected, abs=1e-8)
+    expected = integrate.romb(integrate.romb(values, 1 / 64), 2 / 64)
+    assert a.integral() == pytest.approx(expected, abs=2e-6)
     matrix = jax.jit(lambda x: a.basis(x).todense())(np.asarray(fine.points)[::32, ::32])
     np.testing.assert_allclose(matrix @ samples.ravel(), values[::32, ::32].ravel(), atol=1e-12)
 

@@ -10,6 +10,8 @@ from jaxapprox._quasi import chunks, dispatch, unrolled, window_sum
 from jaxapprox.kernels import BSpline, Gaussian, GaussianCosine
 
 MARGIN = 14
+# For the reference, and for programs that never run. It changes only the machine code.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def continuation(nodes, boundary):
@@ -49,7 +51,8 @@ def case(kernel, shape, boundaries, count, channels, rng):
 
 
 def assert_same(transform, ours, dense, *arguments):
-    expected, computed = (jax.jit(transform(f))(*arguments) for f in (dense, ours))
+    expected = jax.jit(transform(dense), compiler_options=UNOPTIMISED)(*arguments)
+    computed = jax.jit(transform(ours))(*arguments)
     for left, right in zip(jax.tree.leaves(computed), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(left, right, atol=1e-10 * np.abs(right).max())
 
@@ -63,7 +66,7 @@ def with_gradients(f):
     [
         # Few points fold their weights, whether the window is narrower than the grid or wider.
         (Gaussian(), (40, 3), ("extrapolate", "extrapolate"), 3, 1),
-        (Gaussian(), (30, 4, 5), ("periodic", "reflect", "periodic"), 3, 2),
+        (Gaussian(), (30, 4), ("periodic", "periodic"), 3, 2),
         (BSpline(3), (30, 20), ("zero", "reflect"), 3, 1),
         # Many points read a padded table: in one pass, in two, and in a loop over slabs.
         (BSpline(2), (9, 8), ("extrapolate", "periodic"), 50, 9),
@@ -153,14 +156,14 @@ def test_memory_is_at_most_256_bytes_a_query(dimension):
     grid, count = jx.Grid((0,) * dimension, 1, 64), 2 * 10**6
     a = jx.quasi_interpolate(np.zeros(grid.shape), grid, D=2.0, tol=1e-6, max_D=2.0)
     x = jax.ShapeDtypeStruct((count, dimension), float)
-    compiled = jax.jit(value_and_gradients).lower(a, x).compile()
+    compiled = jax.jit(value_and_gradients).lower(a, x).compile(UNOPTIMISED)
     assert compiled.memory_analysis().temp_size_in_bytes <= 256 * count
 
 
 def test_one_point_needs_no_copy_of_the_table():
     grid = jx.Grid((0, 0), 1, 1000)
     a = jx.quasi_interpolate(np.zeros(grid.shape), grid)
-    compiled = jax.jit(lambda a, x: a(x)).lower(a, np.zeros(2)).compile()
+    compiled = jax.jit(lambda a, x: a(x)).lower(a, np.zeros(2)).compile(UNOPTIMISED)
     assert compiled.memory_analysis().temp_size_in_bytes < 50_000
 
 

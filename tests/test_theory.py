@@ -22,14 +22,14 @@ def lattice_weights(kernel, D, shifts, reach):
     d = shifts.shape[1]
     nodes = np.meshgrid(*[np.arange(-reach, reach + 1.0)] * d, indexing="ij", sparse=True)
     offsets = [shifts[:, k].reshape(-1, *[1] * d) - nodes[k][None] for k in range(d)]
-    return np.asarray(jax.jit(lambda *u: kernel(*u, D=D))(*offsets)), offsets
+    return np.asarray(kernel(*offsets, D=D)), offsets
 
 
 def test_theta_is_the_sum_of_shifted_gaussians():
     x, D = np.linspace(-3, 3, 25)[:, None], np.array([[0.01, 0.3, 0.33, 1.0, 4.0]])
     terms = np.exp(-((x[..., None] - np.arange(-40, 41)) ** 2) / D[..., None])
     expected = terms.sum(axis=-1) / np.sqrt(np.pi * D)
-    np.testing.assert_allclose(jax.jit(theory.theta)(x, D), expected, rtol=1e-13)
+    np.testing.assert_allclose(theory.theta(x, D), expected, rtol=1e-13)
     slope = jax.jit(jax.grad(theory.theta, 1))(0.0, 1.0)
     assert slope == pytest.approx(-2 * np.pi**2 * np.exp(-(np.pi**2)), rel=1e-10)
 

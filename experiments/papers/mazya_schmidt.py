@@ -48,9 +48,9 @@ def sine_error(kernel: Any, h: float, D: float, largest_D: float) -> float:
     """
     samples = np.exp(1j * h * np.arange(-HALO, HALO + 2))
     cell = jx.Grid(0.0, 1.0, 2)
-    a = jx.QuasiInterpolant(samples, cell, kernel, D, "sample", TOL, max_D=largest_D)
+    a = jx.QuasiInterpolant(samples, cell, kernel, largest_D, "sample", TOL, max_D=largest_D)
     t = np.linspace(0, 1, 2001)
-    return float(np.abs(np.asarray(a(t)) - np.exp(1j * h * t)).max())
+    return float(np.abs(np.asarray(a.replace(D=D)(t)) - np.exp(1j * h * t)).max())
 
 
 @jax.jit
@@ -62,8 +62,8 @@ def heat_error(h: float, D: float, largest_D: float) -> float:
     """At t = 10 for the initial value exp(−x²), at x = 0, where it is largest."""
     # In units of the step, one grid serves every h.
     steps, grid = np.arange(-1024, 1025), jx.Grid(-1024.0, 1024.0, 2049)
-    a = jx.quasi_interpolate(np.exp(-((h * steps) ** 2)), grid, D=D, max_D=largest_D)
-    return abs(float(_heat_at_origin(a, 10 / h**2)) - 1 / math.sqrt(41))
+    a = jx.quasi_interpolate(np.exp(-((h * steps) ** 2)), grid, D=largest_D, max_D=largest_D)
+    return abs(float(_heat_at_origin(a.replace(D=D), 10 / h**2)) - 1 / math.sqrt(41))
 
 
 def computed(table: str) -> list[float]:
@@ -76,14 +76,14 @@ def computed(table: str) -> list[float]:
 def draw_kernels(axes: Any) -> None:
     x, k = np.linspace(-4, 4, 401), jx.kernels
     shown = {
-        "Gaussian": k.Gaussian()(x, D=2.0),
-        "order 4": k.Gaussian(order=4)(x, D=2.0),
-        "sech": k.Sech()(x, D=2.0),
-        "cubic B-spline": k.BSpline(3)(x),
-        "Ψ": k.ApproximateSinc()(x, D=2.0),
+        "Gaussian": (k.Gaussian(), 2.0),
+        "order 4": (k.Gaussian(order=4), 2.0),
+        "sech": (k.Sech(), 2.0),
+        "cubic B-spline": (k.BSpline(3), None),
+        "Ψ": (k.ApproximateSinc(), 2.0),
     }
-    for name, values in shown.items():
-        axes.plot(x, values, label=name)
+    for name, (kernel, D) in shown.items():
+        axes.plot(x, kernel(x, D=D), label=name)
     axes.set(title="Generating functions, D = 2", xlabel="offset in steps", ylim=(-0.25, 1.5))
     axes.legend(fontsize="small", ncols=2, frameon=False, loc="upper center")
 
@@ -97,9 +97,9 @@ def draw_theta(axes: Any) -> None:
 
 def draw_saturation(axes: Any) -> None:
     grid, x = jx.Grid(0.0, 2.0, 81), np.linspace(0, 2, 2001)
+    a = jx.quasi_interpolate(jnp.sin, grid, D=2.0, boundary="sample", max_D=2.0)
     for D in (1.0, 2.0):
-        a = jx.quasi_interpolate(jnp.sin, grid, D=D, boundary="sample", max_D=2.0)
-        axes.plot(x, np.asarray(a(x)) - np.sin(x), lw=0.8, label=f"D = {D:g}")
+        axes.plot(x, np.asarray(a.replace(D=D)(x)) - np.sin(x), lw=0.8, label=f"D = {D:g}")
     axes.ticklabel_format(axis="y", scilimits=(0, 0))
     axes.set(title="The error for sin x at h = 0.025", xlabel="x")
     axes.legend(fontsize="small")

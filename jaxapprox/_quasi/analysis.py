@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,7 +30,12 @@ def theta(x: Any, D: Any) -> Array:
     """
     like = D if isinstance(D, Array | np.ndarray | np.floating) else None
     x = as_real(x, "x", like)
-    x, D = jnp.broadcast_arrays(x, checked_positive(as_real(D, "D", x), "D"))
+    return _theta(x, checked_positive(as_real(D, "D", x), "D"))
+
+
+@jax.jit
+def _theta(x: Array, D: Array) -> Array:
+    x, D = jnp.broadcast_arrays(x, D)
     x = x - jnp.round(x)
     # At D = 1/π the two series converge equally fast, and these terms reach float64's rounding.
     shifts = total(jnp.exp(-((x - m) ** 2) / D) for m in range(-4, 5)) / jnp.sqrt(math.pi * D)

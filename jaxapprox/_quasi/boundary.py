@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxapprox._core.gather import add_at, take, total
+from jaxapprox._core.native import read
 
 BOUNDARIES = ("extrapolate", "reflect", "periodic", "zero", "sample")
 
@@ -68,14 +69,17 @@ class Axis:
             return min(width, self.nodes - 1)
         return min(max(width, self._anchors), self.size)
 
-    def fold(self, start: Array, width: int, weights: Array) -> Array:
-        """Move weights, on their first axis, from a window's nodes onto `self.indices`."""
+    def fold(self, start: Array, width: int, weights: Array, native: bool = False) -> Array:
+        """Move weights, on their first axis, from a window's nodes onto `self.indices`.
+
+        In `native` code, which takes one point at a time, loops are cheap and can be skipped.
+        """
         count = self.folded_width(width)
         in_place = count == width and (self.boundary == "periodic" or not reach(width))
         if self.boundary == "sample" or in_place:
             return weights
         if weights.ndim == 1 and width <= MOST_UNROLLED:
-            return self._fold_by_matrix(start, width, weights)
+            return self._fold_by_matrix(start, width, weights, native)
         first, nodes = self._first(start, width), start + np.arange(width, dtype=np.int32)
         source, sign, pulls = self._continuation(nodes, reach(width), weights.dtype)
         folded = jnp.zeros((count, *weights.shape[1:]), weights.dtype)
@@ -86,10 +90,10 @@ class Axis:
             folded += jnp.where(on_axis(stored == anchor, 0, folded.ndim), share, 0)
         return folded
 
-    def indices(self, start: Array, width: int) -> Array:
-        """The stored coefficients that the window from `start` reads."""
+    def indices(self, start: Array, width: int, only: Array | None = None) -> Array:
+        """The stored coefficients that the window from `start` reads, or `only` one of them."""
         count, last = self.folded_width(width), start + width - 1
-        steps = np.arange(count, dtype=np.int32)
+        steps = np.arange(count, dtype=np.int32) if only is None else only.astype(np.int32)
         if self.boundary == "sample":
             return start + self.halo + steps
         if self.boundary == "periodic":
@@ -97,7 +101,7 @@ class Axis:
         # Entries of no weight repeat a neighbour, so that they pick up no missing sample.
         low = jnp.where(last >= self.nodes, jnp.minimum(start, self.nodes - self._anchors), start)
         high = jnp.where(start < 0, jnp.maximum(last, self._anchors - 1), last)
-        return jnp.clip(self._first(start, width) + steps, low, high)
+        return lax.clamp(low, self._first(start, width) + steps, high)
 
     def extend(self, table: Array, axis: int, margin: int) -> Array:
         """The coefficients of the nodes from `-margin` to `nodes - 1 + margin`, along `axis`."""
@@ -127,13 +131,23 @@ class Axis:
             return 0
         return min(4, self.nodes) if self.cubic else 1
 
-    def _fold_by_matrix(self, start: Array, width: int, weights: Array) -> Array:
+    def _fold_by_matrix(self, start: Array, width: int, weights: Array, native: bool) -> Array:
         """`fold` without a scatter. The ends of a long axis are those of the shortest that fits."""
         count = self.folded_width(width)
         short = self if self.boundary == "periodic" else dataclasses.replace(self, nodes=count)
         matrix = jnp.asarray(short.continuation_matrix(reach(width))[:, :count], weights.dtype)
         row = start - self._first(start, width) + reach(width)
-        return total(weights[j] * take(matrix[j:], row) for j in range(width))
+        if not native:
+            return total(weights[j] * take(matrix[j:], row) for j in range(width))
+
+        def add_node(j: Array, folded: Array) -> Array:
+            return folded + read(weights, j) * read(matrix, row + j)
+
+        inside = (row == reach(width)) & (count == width)
+        unmoved = jnp.where(inside, weights, 0) if count == width else jnp.zeros_like(matrix[0])
+        return lax.fori_loop(
+            jnp.int32(0), jnp.where(inside, 0, jnp.int32(width)), add_node, unmoved
+        )
 
     def _first(self, start: Array, width: int) -> Any:
         if self.boundary == "periodic":

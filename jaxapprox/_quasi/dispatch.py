@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxapprox._quasi import unrolled, vectorised
+from jaxapprox._quasi import pointwise, unrolled, vectorised
 from jaxapprox._quasi.chunks import Arrays
 from jaxapprox._quasi.plan import Derivative, Plan
 from jaxapprox._quasi.truncation import Window
@@ -35,7 +35,7 @@ def gather(
     if not _worth_padding(plan, window, count):
         # A native loop cannot hold every operation, so only the simplest kernels go in one.
         if count and plan.kernel._has_taps and _unrolls(plan, derivatives, window, target, table):
-            return unrolled.gather_unpadded(plan, derivatives, window, table, variables)
+            return pointwise.gather(plan, derivatives, window, table, variables)
         return vectorised.gather(plan, derivatives, window, table, variables, target.budget)
     padded, table = plan.padded(window), plan.pad(window, table)
     if _unrolls(plan, derivatives, window, target, table):
@@ -66,9 +66,10 @@ def scatter(
 
 def _worth_padding(plan: Plan, window: Window, count: int) -> bool:
     """Whether to continue the whole table once, rather than fold each point's weights onto it."""
-    reads = count * plan.folded_size(window)
-    narrow = math.prod(window) <= 2 * plan.folded_size(window)
-    return narrow and math.prod(plan.padded(window).shape) <= reads
+    # Folding a separable kernel is cheap, and shrinks a window that is wider than the grid.
+    if plan.separable and math.prod(window) > 2 * plan.folded_size(window):
+        return False
+    return math.prod(plan.padded(window).shape) <= count * math.prod(window)
 
 
 def _unrolls(

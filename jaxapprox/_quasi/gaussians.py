@@ -47,8 +47,9 @@ class Gaussian(ScaledKernel):
             raise ValueError(f"order must be even, got {order}. Use {order + 1}.")
 
     def _profile(self, squared: Any, dimension: int) -> Any:
-        degree = self.order // 2 - 1
-        return _laguerre_gaussian(degree, dimension / 2, squared) * math.pi ** (-dimension / 2)
+        gaussian = (np if isinstance(squared, np.ndarray) else jnp).exp(-squared)
+        polynomial = laguerre(self.order // 2 - 1, dimension / 2, _capped(squared))
+        return polynomial * math.pi ** (-dimension / 2) * gaussian
 
     def _transform(self, frequency: np.ndarray, dimension: int) -> np.ndarray:
         return gammaincc(self.order // 2, (np.pi * frequency) ** 2)
@@ -67,8 +68,9 @@ class Gaussian(ScaledKernel):
 
     def _factor(self, offsets: Array, D: Any, label: Any = None) -> Array:
         degree, alpha = label or (self.order // 2 - 1, 0.5)
-        squared = offsets * offsets * (1 / D)
-        return _laguerre_gaussian(degree, alpha, squared) * lax.rsqrt(math.pi * D)
+        exponent = offsets * offsets * (-1 / D)
+        gaussian = jnp.exp(exponent) * lax.rsqrt(math.pi * D)
+        return laguerre(degree, alpha, _capped(-exponent)) * gaussian if degree else gaussian
 
     def _log_seeds(self, offset: Array, D: Any, width: int) -> list[Array]:
         """The exponents in e^(−(s + j)²/D) = e^(−s²/D) · (e^(−(2s + 1)/D))^j · e^(−j(j − 1)/D).
@@ -137,11 +139,6 @@ def laguerre(degree: int, alpha: float, x: Any) -> Any:
         following = (2 * k + 1 + alpha - x) * current - (k + alpha) * previous
         previous, current = current, following * (1 / (k + 1))
     return current
-
-
-def _laguerre_gaussian(degree: int, alpha: float, squared: Any) -> Any:
-    gaussian = (np if isinstance(squared, np.ndarray) else jnp).exp(-squared)
-    return laguerre(degree, alpha, _capped(squared)) * gaussian if degree else gaussian
 
 
 @jax.custom_jvp

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,10 +45,10 @@ class Kernel(eqx.Module):
         """
         if not offsets:
             raise TypeError("A kernel takes one array of offsets per axis, got none.")
-        arrays = jnp.broadcast_arrays(*(as_real(u, "offsets") for u in offsets))
+        arrays = [as_real(u, "offsets") for u in offsets]
         self._check_dimension(len(arrays))
         D = self._checked_D(1.0 if D is None else D, len(arrays), arrays[0])
-        return self._weights(arrays, per_axis(D, len(arrays)))
+        return _weights_at(self, arrays, D)
 
     def _checked_D(self, D: Any, dimension: int, like: Any) -> Array | None:
         """A user's `D` as an array, or None for a kernel of fixed width."""
@@ -136,6 +137,11 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def _saturation(self, D: np.ndarray) -> float:
         """A bound on |Σ_m weight(x − m) − 1|, for one D per axis."""
+
+
+@jax.jit
+def _weights_at(kernel: Kernel, offsets: Sequence[Array], D: Array | None) -> Array:
+    return kernel._weights(jnp.broadcast_arrays(*offsets), per_axis(D, len(offsets)))
 
 
 def check_kernel(kernel: Any) -> Kernel:

@@ -91,8 +91,8 @@ def gather(
         last = {term[-1]: points.taps(term[-1]) for term in itertools.chain(*terms)}
 
         def finished(term: Factors) -> Array:
-            runs, taps = sums[term[:-1]], last[term[-1]]()
-            columns = (runs[:, j * channels : (j + 1) * channels] for j in range(len(taps)))
+            rows, taps = sums[term[:-1]], last[term[-1]]()
+            columns = (rows[:, j * channels : (j + 1) * channels] for j in range(len(taps)))
             return total(plan.times(tap[:, None], column) for tap, column in zip(taps, columns))
 
         return apart(lambda: [total(map(finished, own)) for own in terms])
@@ -101,33 +101,6 @@ def gather(
         return on_chunk(variables[:d])
     entries = sum(window) if summed == d else run
     return map_chunks(on_chunk, variables[:d], _chunk_size(entries, table.dtype))
-
-
-def gather_unpadded(
-    plan: Plan, derivatives: Sequence[Derivative], window: Window, table: Array, variables: Arrays
-) -> Arrays:
-    """`gather` for too few points to pay for padding, in one native loop that folds the weights."""
-    d, channels = plan.dimension, table.shape[-1]
-
-    def reduce(block: Array, vector: Array) -> Array:
-        return total(plan.times(vector[j], block[j]) for j in range(len(vector)))
-
-    def loop(flat: Array, variables: Arrays) -> Array:
-        def at_point(positions: Arrays) -> Array:
-            point = [*positions, *variables[d:]]
-            starts = plan.starts(window, point)
-            rows = plan.indices(window, starts)
-            block = _runs(flat, rows.ravel() * channels, channels).reshape(*rows.shape, channels)
-            sums = (
-                plan.folded(window, starts, plan.weights(window, point, by)) for by in derivatives
-            )
-            return jnp.stack(
-                [total(functools.reduce(reduce, t, block) for t in own) for own in sums]
-            )
-
-        return lax.map(at_point, variables[:d])
-
-    return jnp.unstack(apart(loop, table.ravel(), variables, native=True), axis=1)
 
 
 def _sum_of_runs(points: _Points, factors: Factors, flat: Array, channels: int, run: int) -> Array:
@@ -145,7 +118,7 @@ def _sum_of_runs(points: _Points, factors: Factors, flat: Array, channels: int, 
         views = (flat[shift : len(flat) - shifts[-1] + shift] for shift in shifts)
         taps = [make() for make in inner]
         weights = (product(own[j] for own, j in zip(taps, row)) for row in rows)
-        return total(plan.times(w[:, None], _runs(v, first, run)) for w, v in zip(weights, views))
+        return total(plan.times(w[:, None], runs(v, first, run)) for w, v in zip(weights, views))
 
     if not looped:
         return apart(slab, corner)
@@ -214,6 +187,7 @@ def _whole_vectors(length: int, dtype: Any) -> int:
     return -(-length // lanes) * lanes
 
 
-def _runs(flat: Array, first: Array, length: int) -> Array:
+def runs(flat: Array, first: Array, length: int) -> Array:
+    """The rows `flat[i : i + length]` for i in `first`."""
     axes = lax.GatherDimensionNumbers((1,), (), (0,))
     return lax.gather(flat, first[:, None], axes, (length,), mode="promise_in_bounds")
