@@ -227,6 +227,28 @@ def test_large_offsets_and_very_unequal_axes(rng):
     assert_allclose(np.asarray(moved(lower + extent * x)) - 1e6, plain(x), atol=1e-8)
 
 
+@pytest.mark.parametrize(("channels", "dtype"), [(3, np.float64), (6, np.float32)])
+def test_the_reverse_pass_is_a_native_loop_that_stores_no_weights(channels, dtype):
+    like, count = jx.QuadraticSpline(np.zeros(49), grid_for("vertices")), 10**4
+
+    def loss(coefficients, x):
+        return jnp.sum(like.replace(coefficients=coefficients)(x))
+
+    shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(49, channels), (count, 2)])
+    compiled = jax.jit(jax.grad(loss)).lower(*shapes).compile()
+    assert compiled.as_text().count(" while(") == compiled.as_text().count("small_call") == 1
+    assert compiled.memory_analysis().temp_size_in_bytes < 48 * count
+
+
+def test_many_cells_keep_the_precision_at_the_boundary(rng):
+    # The boundary rules read only the rim of a grid this large.
+    x = points_in_box(rng)
+    grid = grid_for("full", (9, 8))
+    assert_allclose(
+        jx.quadratic_spline(monomials(grid.points), grid, "full")(x), monomials(x), atol=1e-12
+    )
+
+
 def test_attributes_rebuild_the_spline():
     a = jx.quadratic_spline(franke, grid_for("full"), "full", outside="clamp")
     b = jx.QuadraticSpline(a.coefficients, a.grid, a.scheme, a.outside)

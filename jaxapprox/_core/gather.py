@@ -154,25 +154,34 @@ def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array
 
 
 def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: int) -> Array:
-    zeros = functools.partial(jnp.zeros, (rows, values.shape[1]), values.dtype)
-    if not (one_cpu and values.size):
-        indices, weights = (jnp.stack(part, axis=1) for part in rule(*variables))
-        return add_at(zeros(), indices, weights[:, :, None] * values[:, None, :])
+    table = jnp.zeros((rows, values.shape[1]), values.dtype)
+    indices, weights = rule(*variables)
+    if not one_cpu:
+        updates = jnp.stack(weights, axis=1)[:, :, None] * values[:, None, :]
+        return add_at(table, jnp.stack(indices, axis=1), updates)
+    if not (values.size and _is_small_loop(len(variables), len(indices), values)):
+        for index, weight in zip(indices, weights):
+            table = add_at(table, index, weight[:, None] * values)
+        return table
 
-    def add_points(start: int, stop: int, values: Array, *variables: Array) -> Array:
-        def add_point(point: Array, table: Array) -> Array:
-            value = read(values, point)
-            for index, weight in zip(*rule(*(read(v, point) for v in variables))):
-                table = write(table, index, read(table, index) + weight * value)
-            return table
-
-        return lax.fori_loop(start, stop, add_point, zeros())
+    def add_point(point: Array, table: Array) -> Array:
+        value = read(values, point)
+        for index, weight in zip(*rule(*(read(v, point) for v in variables))):
+            table = write(table, index, read(table, index) + weight * value)
+        return table
 
     # Two halves, each with its own table, run on two cores.
     count = len(values)
     ends = [0, count // 2, count] if count > max(rows, 2**15) else [0, count]
-    parts = (functools.partial(add_points, *span) for span in itertools.pairwise(ends))
-    return total(apart(part, values, *variables, native=True) for part in parts)
+    return total(lax.fori_loop(*span, add_point, table) for span in itertools.pairwise(ends))
+
+
+def _is_small_loop(variables: int, terms: int, values: Array) -> bool:
+    """Whether XLA will compile a loop over the points to native code, without which it crawls.
+
+    It does so if a turn touches few bytes. These limits are measured, and a test guards them.
+    """
+    return variables <= 2 and terms <= 7 and values.shape[1] * values.dtype.itemsize <= 24
 
 
 def _derivatives(rule: Rule, tangents: Sequence[Any]) -> list[tuple[Rule, Array]]:
