@@ -9,6 +9,9 @@ from jaxapprox._core.outside import Fill
 from jaxapprox._domains.grid import Grid
 from jaxapprox._domains.mesh import Location, Mesh
 from jaxapprox._domains.quadrature import simplex_quadrature
+from jaxapprox._griddata import griddata
+from jaxapprox._hermite.hermite import hermite
+from jaxapprox._hermite.spline import HermiteSpline
 from jaxapprox._learning.constraints import positive, simplex
 from jaxapprox._learning.fit import fit
 from jaxapprox._learning.least_squares import least_squares
@@ -27,6 +30,7 @@ __all__ = [
     "Approximant",
     "Fill",
     "Grid",
+    "HermiteSpline",
     "Hierarchy",
     "LinearSpline",
     "Location",
@@ -35,6 +39,8 @@ __all__ = [
     "QuasiInterpolant",
     "Result",
     "fit",
+    "griddata",
+    "hermite",
     "hierarchy",
     "interpolate",
     "kernels",

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxapprox._core.checks import as_host
+from jaxapprox._hermite.hermite import hermite_bound
+from jaxapprox._linear.orthogonal import orthogonal_weight_matrices
 from jaxapprox._quadratic.bounds import quadratic_spline_bound
 from jaxapprox._quasi.analysis import default_D, gaussian_bound, saturation_error, theta, window
 
@@ -12,6 +14,8 @@ __all__ = [
     "convergence_order",
     "default_D",
     "gaussian_bound",
+    "hermite_bound",
+    "orthogonal_weight_matrices",
     "quadratic_spline_bound",
     "saturation_error",
     "theta",

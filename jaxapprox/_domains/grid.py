@@ -134,8 +134,9 @@ class Grid(Domain):
 
     def _indices(self, points: Float[Array, "n d"]) -> list[Float[Array, " n"]]:
         """Coordinates in units of the step, with node i at i."""
-        frames = enumerate(zip(self._ends, self.step))
-        return [(points[:, k] - first) * (1 / step) for k, ((first, _), step) in frames]
+        # Unlike slices, unstacking has a transpose that XLA fuses.
+        frames = zip(jnp.unstack(points, axis=1), self._ends, self.step)
+        return [(x - first) * (1 / step) for x, (first, _), step in frames]
 
     def _place(
         self, x: Float[Array, "n d"], request: Request, periodic: Sequence[bool] | None = None
@@ -144,8 +145,8 @@ class Grid(Domain):
         self._check_resolution(x.dtype)
         slack = ((4 * np.finfo(x.dtype).eps + request.rounding) * self._magnitude).tolist()
         points, offsets, inside, found = [], [], [], []
-        for k, (low, high) in enumerate(zip(self.lower, self.upper)):
-            coordinate = x[:, k]
+        columns = jnp.unstack(x, axis=1)
+        for k, (coordinate, low, high) in enumerate(zip(columns, self.lower, self.upper)):
             within = (coordinate >= low - slack[k]) & (coordinate <= high + slack[k])
             if periodic and periodic[k]:
                 finite = jnp.isfinite(coordinate)

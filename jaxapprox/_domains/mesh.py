@@ -213,10 +213,17 @@ class Mesh(Domain):
     def _coordinates(self, vertex: Array, dtype: Any) -> list[Array]:
         return [x.astype(dtype) for x in simplex.rows_of(self._points, vertex)]
 
+    def _vertex_across(self, cell: Array, corner: Any) -> Array:
+        """The far vertex of the neighbour opposite this corner, or -1 at the boundary."""
+        side = cell * self.cells.shape[1] + corner
+        other = take(self._search.neighbours.ravel(), side)
+        own, theirs = (total(simplex.rows_of(self.cells, c)) for c in (cell, jnp.maximum(other, 0)))
+        return jnp.where(other < 0, -1, theirs - own + take(self.cells.ravel(), side))
+
     def _place(self, x: Float[Array, "n d"], request: Request) -> Placement:
         search, d = self._search, self.dimension
         answer = search.find(self._points, self.cells, x, request)
-        inside, query = answer >= 0, list(x.T)
+        inside, query = answer >= 0, jnp.unstack(x, axis=1)
         if request.closest:
             found = ~total(map(jnp.isnan, query))
             facet, face = jnp.where(inside, 0, ~answer >> d), ~answer & (2**d - 1)
@@ -279,7 +286,9 @@ def _locate(mesh: Mesh, x: Array) -> Location:
     def kernel(mesh: Mesh, x: Array) -> Location:
         x, request = Request.promoting(x, mesh._points.dtype, closest=False)
         at = mesh._place(x, request)
-        weights = simplex.barycentric(mesh._corners(at.cell, x.dtype)[1], list(at.point.T))
+        weights = simplex.barycentric(
+            mesh._corners(at.cell, x.dtype)[1], jnp.unstack(at.point, axis=1)
+        )
         masked = jnp.stack([jnp.where(at.inside, w, jnp.nan) for w in weights], axis=1)
         return Location(jnp.where(at.inside, at.cell, -1), masked, at.inside)
 

@@ -1,7 +1,6 @@
 """Continuous piecewise linear functions."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +9,11 @@ from jaxtyping import Inexact
 
 from jaxapprox._core.checks import as_inexact
 from jaxapprox._core.domain import Placement
-from jaxapprox._core.gather import Stencil, gather_sum, take, total
+from jaxapprox._core.gather import Stencil, take, total
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains import simplex
 from jaxapprox._domains.mesh import Mesh, check_mesh
-from jaxapprox._domains.mesh_approximant import MeshApproximant, vertex_samples
+from jaxapprox._domains.mesh_approximant import MeshApproximant, Terms, stacked, vertex_samples
 
 
 class LinearSpline(MeshApproximant):
@@ -44,11 +43,11 @@ class LinearSpline(MeshApproximant):
         corners = self.mesh.dimension + 1
         return 16 * corners * (corners + math.prod(self.channels))
 
-    def _terms(self, at: Placement) -> tuple[list[Array], list[Array]]:
+    def _terms(self, at: Placement) -> Terms:
         indices, corners = self.mesh._corners(at.cell, at.point.dtype)
-        return indices, simplex.barycentric(corners, list(at.point.T))
+        return indices, simplex.barycentric(corners, jnp.unstack(at.point, axis=1))
 
-    def _extended_terms(self, at: Placement, offset: Array) -> tuple[list[Array], list[Array]]:
+    def _extended_terms(self, at: Placement, offset: Array) -> Terms:
         """The cells' own slopes would tear apart outside, so blend those of the vertices."""
         indices, weights = self._terms(at)
         # An inside point must not read, and so depend on, the further vertices.
@@ -60,18 +59,6 @@ class LinearSpline(MeshApproximant):
                 share * simplex.dot(g, list(offset.T)) for g in simplex.hat_gradients(corners)
             ]
         return indices, weights
-
-    def _values(self, at: Placement) -> Array:
-        return gather_sum(self._table, *self._terms(at))
-
-    def _stencil(self, at: Placement) -> Stencil:
-        return _stacked(*self._terms(at))
-
-    def _extended_values(self, at: Placement, offset: Array) -> Array:
-        return gather_sum(self._table, *self._extended_terms(at, offset))
-
-    def _extended_stencil(self, at: Placement, offset: Array) -> Stencil:
-        return _stacked(*self._extended_terms(at, offset))
 
     def _integral(self) -> Array:
         cells = self.mesh.cells
@@ -87,8 +74,7 @@ class LinearSpline(MeshApproximant):
         cell, apex = jnp.nonzero(across > jnp.arange(len(across))[:, None], size=count)
         other = across[cell, apex]
         indices, corners = mesh._corners(cell, self._dtype)
-        beyond, other_corners = mesh._corners(other, self._dtype)
-        tip = total(beyond) - total(indices) + mesh.cells[cell, apex]
+        tip = mesh._vertex_across(cell, apex)
         offsets = [simplex.minus(corner, mesh._coordinates(tip, self._dtype)) for corner in corners]
         # Lengths in units of the patch keep their powers within float32's range.
         unit = total(abs(x) for offset in offsets for x in offset)
@@ -96,9 +82,9 @@ class LinearSpline(MeshApproximant):
         parts = simplex.cross(list(zip(*offsets)))
         axes = list(zip(*offsets))
         moments = [total(p * x * y for p, x, y in zip(parts, a, b)) for a in axes for b in axes]
-        volume = simplex.volume(corners) + simplex.volume(other_corners)
+        volume = simplex.volume(corners) + simplex.volume(mesh._corners(other, self._dtype)[1])
         scale = jnp.sqrt(2 * d * volume / simplex.dot(moments, moments)) / unit**2
-        return _stacked([*indices, tip], [scale * part for part in (*parts, -total(parts))])
+        return stacked([*indices, tip], [scale * part for part in (*parts, -total(parts))])
 
 
 def interpolate(data: Any, mesh: Mesh, *, outside: Outside = "nan") -> LinearSpline:
@@ -115,7 +101,3 @@ def interpolate(data: Any, mesh: Mesh, *, outside: Outside = "nan") -> LinearSpl
         (5.0, -5.0)
     """
     return LinearSpline(vertex_samples(data, check_mesh(mesh)), mesh, outside)
-
-
-def _stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
-    return Stencil(jnp.stack(indices, axis=1).astype(jnp.int32), jnp.stack(weights, axis=1))

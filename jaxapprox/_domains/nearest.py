@@ -1,0 +1,44 @@
+"""The nearest of a set of sites."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxapprox._core.checks import to_device
+from jaxapprox._domains import lanes
+from jaxapprox._domains.closest import within_reach
+from jaxapprox._domains.simplex import Vector, dot, minus, rows_of
+from jaxapprox._domains.tree import BoxTree
+
+_BLOCK = 256
+
+
+def nearest_site(sites: np.ndarray, x: Float[Array, "n d"]) -> Int[Array, " n"]:
+    """The row of the site that is closest to each point, or -1 for a NaN point."""
+    tree = BoxTree(sites, np.arange(len(sites))[:, None])
+    return _nearest(tree, to_device(sites), lax.stop_gradient(x))
+
+
+@jax.jit
+def _nearest(tree: BoxTree, sites: Array, x: Array) -> Array:
+    def search(state: Array, point: Vector) -> Array:
+        point = within_reach(tree, point)
+
+        def bound(lower: Vector, upper: Vector) -> Array:
+            gaps = [jnp.clip(x, a, b) - x for x, a, b in zip(point, lower, upper)]
+            return dot(gaps, gaps)
+
+        def scores(site: Array) -> Array:
+            gaps = minus(rows_of(sites, site), [x[None] for x in point])
+            return dot(gaps, gaps)[None]
+
+        limit = jnp.full(state.shape, jnp.inf, point[0].dtype)
+        return tree.minimum(bound, scores, limit, tree.leaf_near(point))
+
+    unknown = jnp.full(len(x), -1, jnp.int32)
+    if not len(x):
+        return unknown
+    x = x.astype(jnp.result_type(x, sites))
+    return lanes.finish(search, lambda state: state < 0, unknown, x, _BLOCK)

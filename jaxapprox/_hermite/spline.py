@@ -1,0 +1,160 @@
+"""Piecewise cubics from values and gradients at the vertices."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Inexact
+
+from jaxapprox._core.batching import over_rows
+from jaxapprox._core.checks import as_inexact, check_option
+from jaxapprox._core.domain import Placement
+from jaxapprox._core.gather import Stencil, gather_sum, take
+from jaxapprox._core.outside import Outside, Policy
+from jaxapprox._domains import simplex
+from jaxapprox._domains.mesh import Mesh, check_mesh
+from jaxapprox._domains.mesh_approximant import MeshApproximant, Terms, stacked
+from jaxapprox._domains.quadrature import simplex_quadrature
+from jaxapprox._hermite import elements
+
+
+class HermiteSpline(MeshApproximant):
+    """A piecewise cubic with a given value and gradient at each vertex of a mesh.
+
+    Args:
+        coefficients: Of shape `(n_vertices, 1 + d, *channels)`: each vertex's value, then its
+            derivative along each axis.
+        mesh: The mesh.
+        element: As in `hermite`.
+        outside: What to return beyond the mesh.
+    """
+
+    coefficients: Inexact[Array, "vertices 1+d *channels"]
+    mesh: Mesh
+    element: str = eqx.field(static=True)
+    _policy: Policy
+
+    def __init__(
+        self,
+        coefficients: Any,
+        mesh: Mesh,
+        element: str = "clough_tocher",
+        outside: Outside = "nan",
+    ) -> None:
+        self.mesh = check_mesh(mesh)
+        self.coefficients = as_inexact(coefficients, "coefficients", mesh._points)
+        self.element = checked_element(element, mesh.dimension)
+        self._policy = Policy(outside)
+
+    @property
+    def _basis_shape(self) -> tuple[int, ...]:
+        return (len(self.mesh._points), 1 + self.mesh.dimension)
+
+    @property
+    def _bytes_per_query(self) -> int:
+        return 16 * (self.mesh.dimension + 1) ** 2 * (4 + math.prod(self.channels))
+
+    def _details(self) -> dict[str, Any]:
+        return {"element": self.element}
+
+    def _terms(self, at: Placement) -> Terms:
+        vertices, corners = self.mesh._corners(at.cell, at.point.dtype)
+        weights = simplex.barycentric(corners, jnp.unstack(at.point, axis=1))
+        return self._flat(vertices, self._factors(at.cell, corners, weights))
+
+    def _extended_terms(self, at: Placement, offset: Array) -> Terms:
+        if self.mesh.dimension <= 2:
+            return super()._extended_terms(at, offset)
+        # The cells' own gradients jump along the boundary, so blend those of the vertices.
+        vertices, corners = self.mesh._corners(at.cell, at.point.dtype)
+        weights = simplex.barycentric(corners, jnp.unstack(at.point, axis=1))
+        factors = [
+            [value, *(slope + share * step for slope, step in zip(slopes, offset.T))]
+            for (value, *slopes), share in zip(self._factors(at.cell, corners, weights), weights)
+        ]
+        return self._flat(vertices, factors)
+
+    def _flat(self, vertices: list[Array], factors: list[list[Array]]) -> Terms:
+        width = len(vertices)
+        indices = [vertex * width + k for vertex in vertices for k in range(width)]
+        return indices, [factor for row in factors for factor in row]
+
+    def _factors(self, cell: Array, corners: simplex.Corners, weights: Any) -> list[list[Array]]:
+        if self.element == "combined":
+            return elements.combined(weights, corners)
+        if self.element == "clough_tocher":
+            pairs = elements.clough_tocher(weights, self._crossings(cell, corners[0][0].dtype))
+        else:
+            pairs = elements.single_cubic(weights, 2.0 if self.element == "rosca" else 0.5)
+        return elements.shape_functions(weights, corners, pairs)
+
+    def _crossings(self, cell: Array, dtype: Any) -> list[Array]:
+        mesh = self.mesh
+        if cell.size > len(mesh.cells):  # then it is cheaper to do each cell once
+            every = self._crossings(jnp.arange(len(mesh.cells), dtype=jnp.int32), dtype)
+            return simplex.rows_of(jnp.stack(every, axis=1), cell)
+        corners = mesh._corners(cell, dtype)[1]
+        crossings = []
+        for k in range(3):
+            tip = mesh._vertex_across(cell, k)
+            middle = simplex.combine([0.5, 0.5], [corners[k - 1], corners[k - 2]])
+            beyond = mesh._coordinates(jnp.maximum(tip, 0), dtype)
+            beyond = [jnp.where(tip < 0, a, b) for a, b in zip(middle, beyond)]
+            crossings.append(elements.crossing(corners, k, beyond))
+        return crossings
+
+    def _integral(self) -> Array:
+        points, masses = simplex_quadrature(
+            self.mesh.dimension, 4 if self.element == "combined" else 3
+        )
+        if self.element == "clough_tocher":
+            pieces = [np.insert(np.delete(np.eye(3), k, 0), 0, 1 / 3, axis=0) for k in range(3)]
+            points, masses = np.vstack([points @ piece for piece in pieces]), np.tile(masses, 3) / 3
+
+        def per_cell(a: HermiteSpline, cell: Array) -> Array:
+            vertices, corners = a.mesh._corners(cell[None], a._dtype)
+            factors = a._factors(cell[None], corners, points.T[:, :, None].astype(a._dtype))
+            scale = simplex.volume(corners) * masses[:, None].astype(a._dtype)
+            indices, weights = a._flat([vertex[0] for vertex in vertices], factors)
+            return gather_sum(a._table, indices, [(scale * w).sum(axis=0) for w in weights])
+
+        cells = jnp.arange(len(self.mesh.cells), dtype=jnp.int32)
+        cost = self._bytes_per_query * len(points)
+        return over_rows(per_cell, self, cells, bytes_per_row=cost).sum(axis=0)
+
+    def _roughness(self) -> Stencil:
+        """The mean and the trend of the second derivative along each edge."""
+        mesh, d = self.mesh, self.mesh.dimension
+        points, pairs = mesh._points.astype(self._dtype), mesh._graph.cell_edges.shape[1]
+        volumes = simplex.volume(simplex.corners_of(points, mesh.cells))
+        # Over all directions, the square of a second derivative averages 3 |H|² / (d (d + 2)).
+        shares = mesh._graph.to_edges([volumes] * pairs) * (d * (d + 2) / (3 * pairs))
+        first, second = mesh._graph.ends
+        edge = take(points, second) - take(points, first)
+        scale = jnp.sqrt(shares) / jnp.sum(edge**2, axis=1)
+
+        def row(value: float, slope: float, sign: int) -> Stencil:
+            along = [slope * scale * step for step in edge.T]
+            factors = [value * scale, *along, -value * scale, *(sign * entry for entry in along)]
+            return stacked(
+                [end * (d + 1) + k for end in (first, second) for k in range(d + 1)], factors
+            )
+
+        rows = row(0.0, 1.0, -1), row(2 * math.sqrt(3), math.sqrt(3), 1)
+        return Stencil(*map(jnp.concatenate, zip(*rows)))
+
+
+def checked_element(element: str, d: int) -> str:
+    """The element that this name stands for in d dimensions."""
+    check_option(element, "element", elements.ELEMENTS)
+    if d == 2:
+        return element
+    if element in ("rosca", "combined"):
+        raise ValueError(
+            f"element {element!r} is for triangles, but the mesh has {d} dimensions. Use the "
+            "default element."
+        )
+    return "zienkiewicz"
