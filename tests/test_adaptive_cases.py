@@ -222,7 +222,7 @@ LINE = np.arange(5.0)[:, None] * [1, 2]
         (ZEROS[..., None][..., :0], SQUARE, {}, "at least one channel"),
         (ZEROS + np.nan, SQUARE, {}, "every one is NaN"),
         (ZEROS + np.inf, SQUARE, {}, "12 entries are infinite"),
-        (ZEROS + [0, np.nan, np.nan, np.nan], SQUARE, {}, "span 1 of 2"),
+        (np.where(np.arange(4) > 0, np.nan, ZEROS), SQUARE, {}, "span 1 of 2"),
         (np.zeros(5), LINE, {}, "span 1 of 2"),
         (np.zeros(2), [1.0, 1.0], {}, "span 0 of 1"),
         (np.zeros(3), [0, np.nan, 1], {}, "row 1"),

@@ -1,4 +1,5 @@
-import jax
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy.spatial import ConvexHull
 import jaxapprox as jx
 from experiments.functions import franke
 from jaxapprox._adaptive.interpolants import Multiquadric
+from jaxapprox._adaptive.problem import pose
 from tests.test_adaptive_checks import (
     arrays_of,
     assert_tiles,
@@ -81,7 +83,7 @@ def test_a_site_off_an_edge_of_the_hull_does_not_shrink_the_domain():
 
 def test_about_a_tenth_of_the_cells_are_split(levels):
     cells = [set(map(frozenset, np.asarray(level.mesh.cells).tolist())) for level in levels[-6:-1]]
-    for before, after in zip(cells, cells[1:]):
+    for before, after in itertools.pairwise(cells):
         assert 0.08 <= len(before - after) / len(before) <= 0.22  # each takes a neighbour along
 
 
@@ -222,11 +224,14 @@ def test_smooth_interpolants_gain_on_sparse_sites(rng):
 
 
 def test_the_multiquadric_interpolates_and_keeps_planes(rng):
-    sites, x = rng.random((60, 2)), 0.3 + 0.4 * rng.random((60, 2))
-    values = np.stack([rng.random(60), sites @ [1, -2]], axis=1)
-    interpolant = jax.jit(Multiquadric(jx.Mesh.delaunay(sites), values, np.ones(2)).__call__)
-    np.testing.assert_allclose(interpolant(sites), values, atol=1e-6)
-    np.testing.assert_allclose(interpolant(x)[:, 1], x @ [1, -2], atol=1e-8)
+    sites, x = rng.random((60, 2)) * [1, 4], rng.random((2, 60))
+    samples = pose(np.stack([rng.random(60), sites @ [1, -2]], axis=1), sites, 1).samples
+    interpolant, frame, channels = Multiquadric(samples), samples.frame, samples.channels
+    np.testing.assert_allclose(interpolant(samples.sites)[0], samples.values, atol=1e-6)
+    values, slopes = interpolant(x, slopes=True)
+    expected = (x.T * frame.unit) @ [1, -2]
+    np.testing.assert_allclose(channels.physical(values)[:, 1], expected, atol=1e-8)
+    np.testing.assert_allclose(slopes[1].T * channels.scale / frame.unit, [[1, -2]] * 60, atol=1e-7)
 
 
 def test_levels_are_picked_by_index_count_or_error(levels):

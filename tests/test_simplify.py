@@ -132,7 +132,8 @@ def test_locked_tiles_agree_on_their_common_side(rng, shape, aim):
         grid = jx.Grid((low, *[0] * (d - 1)), (low + 0.5, *[1] * (d - 1)), samples[rows].shape)
         a = jx.simplify(samples[rows], grid, lock_border=True, effort=0.1, **limit)
         assert_tiles(a.mesh, 0.5, d + 1)
-        assert largest_error(a, nodes(whole)[middle], samples[middle]) < 1e-12
+        on_seam = np.asarray(a.mesh.vertices)[:, 0] == 0.5
+        np.testing.assert_array_equal(np.asarray(a.coefficients)[on_seam], samples[middle].ravel())
         assert size(a) <= limit.get("max_vertices", samples[rows].size)
         assert largest_error(a, nodes(grid), samples[rows]) <= limit.get("tol", np.ptp(samples))
         seams.append(values_at(a, side))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxapprox._adaptive.samples import Samples
 from jaxapprox._core.checks import default_float
+from jaxapprox._core.functions import PointFunction
 
 _CHUNK = 8192  # every call has this many points, so that a function compiles once
 
@@ -52,9 +53,9 @@ class Raster:
 
 
 class Compiled:
-    """A JAX pytree that maps rows of the user's coordinates to rows of flat channels."""
+    """A JAX function of the user's coordinates."""
 
-    def __init__(self, function: Any, samples: Samples, has_gaps: bool) -> None:
+    def __init__(self, function: PointFunction, samples: Samples, has_gaps: bool) -> None:
         self._function, self._samples, self._has_gaps = function, samples, has_gaps
 
     def __call__(self, points: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, Any]:
@@ -77,7 +78,7 @@ class Compiled:
             )
 
 
-def evaluate(function: Any, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
+def evaluate(function: PointFunction, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
     """The rows of `function`'s values and, if asked, of its derivative along each axis."""
     padded = np.pad(points.astype(default_float()), [(0, -len(points) % _CHUNK), (0, 0)], "edge")
     parts = [_apply(function, part, slopes) for part in np.split(padded, len(padded) // _CHUNK)]
@@ -85,7 +86,7 @@ def evaluate(function: Any, points: np.ndarray, slopes: bool) -> list[np.ndarray
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _apply(function: Any, points: Array, slopes: bool) -> list[Array]:
+def _apply(function: PointFunction, points: Array, slopes: bool) -> list[Array]:
     if not slopes:
         return [function(points)]
     values, linear = jax.linearize(function, points)

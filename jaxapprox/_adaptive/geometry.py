@@ -8,7 +8,7 @@ import numpy as np
 from jaxapprox._domains import simplex
 
 # No move makes a cell thinner than this: see `Geometry.quality`.
-LEAST_QUALITY = 0.005
+LEAST_QUALITY = 0.01
 
 
 class Geometry:

@@ -1,18 +1,19 @@
 """Operations on rows that are grouped by an integer key, without a loop over the groups."""
 
+import math
+
 import numpy as np
-from scipy import sparse
 
 
 class Groups:
     """For each of `count` keys, the positions in `keys` that hold it."""
 
     def __init__(self, keys: np.ndarray, count: int) -> None:
-        size = len(keys)
-        # Transposing a sparse matrix is a counting sort.
-        table = sparse.csc_array((np.ones(size, bool), keys, np.arange(size + 1)), (count, size))
-        table = table.tocsr()
-        self._starts, self._positions = table.indptr.astype(np.intp), table.indices.astype(np.intp)
+        # A plain sort is several times faster than a stable argsort.
+        shift = len(keys).bit_length()
+        packed = np.sort(keys.astype(np.int64, copy=False) << shift | np.arange(len(keys)))
+        self._positions = packed & ((1 << shift) - 1)
+        self._starts = np.searchsorted(packed, np.arange(count + 1) << shift)
 
     def of(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All pairs of an index into `keys` and a position that holds that key."""
@@ -26,7 +27,7 @@ class Groups:
 def sum_by(keys: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
     """Sums over the last axes of `terms`, which match `keys`, as `(..., count)`."""
     leading = terms.shape[: terms.ndim - keys.ndim]
-    rows = terms.reshape(int(np.prod(leading)), keys.size)
+    rows = terms.reshape(math.prod(leading), keys.size)
     flat = keys.ravel()
     return np.array([np.bincount(flat, row, count) for row in rows], float).reshape(*leading, count)
 

@@ -61,8 +61,10 @@ def insert(
 
     Returns a mask of those that were split, and the old index of each cell, or −1 if it is new.
     """
-    chosen = edits.splits(mesh.cells, faces, len(mesh)).independent(np.arange(len(faces)), limit)
-    batch = edits.splits(mesh.cells, faces[chosen], len(mesh))
+    every = edits.splits(mesh.cells, faces, len(mesh))
+    chosen = every.independent(np.arange(len(faces)), limit)
+    batch = every.only(chosen)
+    batch.new[batch.new >= len(mesh)] = len(mesh) + batch.new_owner
     return chosen, mesh.apply(batch, points[chosen], values[:, chosen])
 
 

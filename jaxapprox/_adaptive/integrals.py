@@ -72,11 +72,10 @@ class Integrator:
             misfits, gradients = self._misfits(geometry, corner_values, rows, points, has_slopes)
             known = ~np.isnan(misfits[0])
             hats = points.T * weights[None]
-            pairs = hats[:, None] * points.T[None]
             if known.all():
-                matrices[:, :, rows] += pairs.sum(axis=2, keepdims=True)
+                matrices[:, :, rows] += (hats @ points)[:, :, None]
             else:
-                matrices[:, :, rows] += pairs @ known
+                matrices[:, :, rows] += (hats[:, None] * points.T[None]) @ known
                 misfits = np.where(known[None], misfits, 0)
             loads[:, :, rows] += hats @ misfits
             energies[rows] += (weights @ np.square(misfits)).sum(axis=0)
@@ -162,7 +161,7 @@ class Integrator:
             points, weights = _rule(d, self._degree, math.ceil(count / outer))
             cells = np.flatnonzero(parts == count)
             for piece in subdivided_simplex(d, outer) / outer:
-                part = Quadrature(points @ piece, weights / outer**d)
+                part = Quadrature(points @ piece if outer > 1 else points, weights / outer**d)
                 step = max(_BLOCK // len(weights), 1)
                 for start in range(0, len(cells), step):
                     yield cells[start : start + step], part

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.spatial import KDTree
 
 from jaxapprox._adaptive.fields import Compiled, Field, Raster
 from jaxapprox._adaptive.problem import Problem
-from jaxapprox._core.checks import default_float, to_device
+from jaxapprox._adaptive.samples import Samples
+from jaxapprox._core.checks import default_float
 from jaxapprox._core.functions import PointFunction
 from jaxapprox._domains.mesh import Mesh
 from jaxapprox._linear.spline import interpolate
@@ -28,63 +26,71 @@ def field_of(problem: Problem, interpolant: str) -> Field:
     samples = problem.samples
     if problem.present is not None and interpolant == "linear":
         return Raster(samples, problem.present)
-    points = samples.frame.physical(samples.sites.T)
-    values = samples.channels.physical(samples.values).reshape(len(samples), -1)
-    mesh = Mesh.delaunay(points) if problem.mesh is None else Mesh(points, problem.mesh.cells)
-    function: Any
     if interpolant == "multiquadric":
-        function = Multiquadric(mesh, values, samples.frame.metric / np.abs(samples.frame.unit))
-    else:
-        spline = interpolate(values, mesh)
-        function = PointFunction(spline, mesh, default_float(), "data")
-    return Compiled(function, samples, has_gaps=True)
+        return Multiquadric(samples)
+    points = samples.frame.physical(samples.sites.T)
+    mesh = Mesh.delaunay(points) if problem.mesh is None else Mesh(points, problem.mesh.cells)
+    spline = interpolate(samples.given, mesh)
+    return Compiled(PointFunction(spline, mesh, default_float(), "data"), samples, has_gaps=True)
 
 
-class Multiquadric(eqx.Module):
+class Multiquadric:
     """Hardy's multiquadric interpolant, localised.
 
-    Each site has its own interpolant Σⱼ cⱼ √(|x − xⱼ|² + R²) + affine on its nearest sites, and
-    the hat functions of the mesh blend those. `stretch` multiplies the axes before distances are
-    taken.
+    Each site has its own interpolant, Σⱼ cⱼ √(|x − xⱼ|² + R²) plus an affine function, through
+    its nearest sites. Those of the sites nearest to x are blended by Franke and Little's weights.
     """
 
-    mesh: Mesh
-    stencils: Array
-    scales: Array
-    coefficients: Array
-
-    def __init__(self, mesh: Mesh, values: np.ndarray, stretch: np.ndarray) -> None:
-        points = mesh._on_host()[0].astype(float)
-        count, d = points.shape
-        size, scaled = min(count, 4 * 2**d), (points - points[:1]) * stretch[None]
-        distances, stencils = KDTree(scaled).query(scaled, size)
-        scales = stretch[None] / distances[:, -1:]
-        coefficients = []
-        for rows in np.array_split(np.arange(count), 1 + count // 4096):
-            local = (points[stencils[rows]] - points[rows, None]) * scales[rows, None]
-            upper = _basis(local[:, :, None] - local[:, None], local, np)
+    def __init__(self, samples: Samples) -> None:
+        self._metric = samples.frame.metric
+        self._origin = samples.sites[:, 0]
+        self._sites = sites = (samples.sites.T - self._origin) * self._metric
+        self._tree, (count, d) = KDTree(sites), sites.shape
+        size = min(count, 4 * 2**d)
+        distances, self._stencils = self._tree.query(sites, size)
+        self._radii, values = distances[:, -1], samples.values.T
+        self._coefficients = np.empty((count, size + 1 + d, values.shape[1]))
+        for rows in _batches(count):
+            local = (sites[self._stencils[rows]] - sites[rows, None]) / self._radii[
+                rows, None, None
+            ]
+            upper = _basis(local[:, :, None] - local[:, None], local)
             matrix = np.pad(upper, [(0, 0), (0, d + 1), (0, 0)])
             matrix[:, size:, :size] = upper[:, :, size:].swapaxes(1, 2)
             # Sites that nearly coincide, or a stencil that lies in a plane, leave it singular.
-            matrix += np.diag(np.repeat([-1e-13, 1e-10], [size, d + 1]))[None]
-            rises = values[stencils[rows]] - values[rows, None]
-            solution = np.linalg.solve(matrix, np.pad(rises, [(0, 0), (0, d + 1), (0, 0)]))
-            solution[:, size] += values[rows]
-            coefficients.append(solution)
-        self.mesh, self.stencils = mesh, to_device(stencils, np.int32)
-        self.scales, self.coefficients = to_device(scales), to_device(np.concatenate(coefficients))
+            matrix += np.diag(np.repeat([-1e-13, 1e-10], [size, d + 1]))
+            targets = np.pad(values[self._stencils[rows]], [(0, 0), (0, d + 1), (0, 0)])
+            self._coefficients[rows] = np.linalg.solve(matrix, targets)
 
-    def __call__(self, x: Array) -> Array:
-        at, points = self.mesh.locate(x), self.mesh._points
-        corners = self.mesh.cells[at.cell]
-        scales = self.scales[corners]
-        offsets = (x[:, None, None] - points[self.stencils[corners]]) * scales[:, :, None]
-        basis = _basis(offsets, (x[:, None] - points[corners]) * scales, jnp)
-        weighted = at.barycentric[:, :, None] * basis
-        return jnp.einsum("nij,nijc->nc", weighted, self.coefficients[corners], precision="highest")
+    def __call__(self, points: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, Any]:
+        x = (points.T - self._origin) * self._metric
+        parts = [self._evaluate(x[rows], slopes) for rows in _batches(len(x))]
+        values, gradients = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts))
+        return values, gradients if slopes else None
+
+    def _evaluate(self, x: np.ndarray, slopes: bool) -> tuple[np.ndarray, np.ndarray]:
+        distances, near = self._tree.query(x, min(len(self._sites), 2 ** x.shape[1] + 2))
+        shares = (distances[:, :-1] + 1e-100) / distances[:, -1:]
+        weights, near = np.square((1 + 1e-9) / shares - 1), near[:, :-1]
+        weights /= weights.sum(axis=1, keepdims=True)
+        radii, coefficients = self._radii[near][..., None], self._coefficients[near]
+        offsets = (x[:, None, None] - self._sites[self._stencils[near]]) / radii[..., None]
+        basis = _basis(offsets, (x[:, None] - self._sites[near]) / radii)
+        values = np.einsum("nij,nijc->cn", basis * weights[..., None], coefficients)
+        if not slopes:
+            return values, values
+        # The weights' own slopes multiply only the small differences between the interpolants.
+        size = offsets.shape[2]
+        radial = (offsets / basis[:, :, :size, None]).swapaxes(2, 3) @ coefficients[:, :, :size]
+        gradients = (radial + coefficients[:, :, size + 1 :]) * self._metric[:, None]
+        return values, np.einsum("nikc,ni->ckn", gradients, weights / radii[..., 0])
 
 
-def _basis(offsets: Any, position: Any, xp: Any) -> Any:
+def _basis(offsets: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The multiquadrics at these offsets from a stencil's sites, then 1 and the position."""
-    radial = xp.sqrt((offsets**2).sum(axis=-1) + _FLATNESS**2)
-    return xp.concatenate([radial, xp.ones_like(position[..., :1]), position], axis=-1)
+    radial = np.sqrt(np.einsum("...k,...k->...", offsets, offsets) + _FLATNESS**2)
+    return np.concatenate([radial, np.ones_like(position[..., :1]), position], axis=-1)
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + 512) for start in range(0, count, 512)]

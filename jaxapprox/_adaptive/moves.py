@@ -87,6 +87,10 @@ def split_edges(
     lengths = np.square(mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]]).sum(axis=1)[edge]
     share = sum_by(edge, energy * lengths / lengths.sum(axis=0), len(ends))
     gain = (pull * rise).sum(axis=0) + _GAIN_OF_SIZE * share
+    # Halving an edge that is short in its cells makes slivers.
+    gain *= (
+        sum_by(edge, lengths / lengths.max(axis=0), len(ends)) / np.bincount(edge.ravel())
+    ) ** 2
     if cells is not None:
         gain *= mask_of(edge[:, cells], len(ends))
     if lock_border:
@@ -106,6 +110,8 @@ def remove_cheapest(mesh: Triangulation, count: int, lock_border: bool, loss: Lo
     """Remove up to `count` of the vertices that are missed least, and return how many went."""
     batch = _collapses(mesh, lock_border, 6 * count + 4)
     before, after = _losses(mesh, batch, loss)
+    old = _thinness(batch.old_owner, mesh.geometry.quality[batch.old])
+    after *= np.sqrt(_thinness(batch.new_owner, Geometry(mesh.points, batch.new).quality) / old)
     cost = np.maximum(after - before, 0) + 1e-3 * after + 1e-300
     return _collapse(mesh, batch, largest_first(cost)[::-1], count)
 
@@ -127,6 +133,10 @@ def remove_any(mesh: Triangulation, lock_border: bool, seed: int) -> int:
     size = sum_by(batch.old_owner, mesh.geometry.determinant[batch.old], batch.size)
     size *= np.random.default_rng(seed).uniform(1, 2, batch.size)
     return _collapse(mesh, batch, np.argsort(size), len(mesh))
+
+
+def _thinness(owner: np.ndarray, quality: np.ndarray) -> np.ndarray:
+    return np.bincount(owner, 1 / quality) / np.bincount(owner)
 
 
 def _collapse(mesh: Triangulation, batch: Edits, order: np.ndarray, limit: int) -> int:

@@ -33,7 +33,7 @@ def checked_budget(max_vertices: Any, fewest: int, reason: str) -> float:
 def progress_bar(progress: bool | None, unit: str) -> Iterator[Callable[[int], None]]:
     """Gives a function to call after each round, with the number of vertices."""
     delay = 0 if progress else _LONG_RUN_SECONDS
-    with tqdm(unit=f" {unit}s", delay=delay, disable=progress is False) as bar:
+    with tqdm(unit=unit, delay=delay, disable=progress is False) as bar:
 
         def tick(vertices: int) -> None:
             bar.set_postfix(vertices=str(vertices), refresh=False)

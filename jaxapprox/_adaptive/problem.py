@@ -179,7 +179,7 @@ def _averaged(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 def _samples(sites: np.ndarray, values: np.ndarray, frame: Frame, precision: Any = None) -> Samples:
     channels = Channels.of(values, precision or frame.dtype)
-    return Samples(np.ascontiguousarray(sites), channels.working(values), frame, channels)
+    return Samples(np.ascontiguousarray(sites), channels.working(values), values, frame, channels)
 
 
 def _a_cell_each(cells: np.ndarray) -> np.ndarray:

@@ -135,10 +135,14 @@ class Channels:
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Distinct sites, `(d, n)`, and their finite values, `(columns, n)`, in working units."""
+    """Distinct sites, `(d, n)`, and their finite values, `(columns, n)`, in working units.
+
+    `given` holds the values as the user gave them, `(n, *channels)`.
+    """
 
     sites: np.ndarray
     values: np.ndarray
+    given: np.ndarray
     frame: Frame
     channels: Channels
 
@@ -147,7 +151,7 @@ class Samples:
 
     def take(self, rows: np.ndarray) -> "Samples":
         sites, values = self.sites.take(rows, axis=1), self.values.take(rows, axis=1)
-        return Samples(sites, values, self.frame, self.channels)
+        return Samples(sites, values, self.given[rows], self.frame, self.channels)
 
     @functools.cached_property
     def noise(self) -> float:

@@ -83,7 +83,12 @@ def simplify(
             cause = f"it reached max_vertices={budget}. Raise that, or tol."
         message = f"simplify did not meet tol={tol}, with errors up to {error * channels.scale:.4g}"
         warnings.warn(f"{message}: {cause}", RuntimeWarning, stacklevel=2)
+    coefficients = channels.physical(best.mesh.values)
+    if lock_border:  # tiles scale their values differently, and must agree to the last bit
+        vertex, sample = best.mesh.vertex_samples()
+        locked = best.locked()[vertex]
+        coefficients[vertex[locked]] = best.samples.given[sample[locked]]
     order = np.lexsort(frame.physical(best.mesh.points).T[::-1])  # in 1-D, the knots ascend
     cells = frame.oriented(np.argsort(order)[best.mesh.cells])
     mesh = Mesh(frame.vertices(best.mesh.points[order]), cells)
-    return LinearSpline(channels.physical(best.mesh.values[:, order]), mesh, outside)
+    return LinearSpline(coefficients[order], mesh, outside)

@@ -18,7 +18,7 @@ from jaxapprox._adaptive.search import Search
 # By experiment, on terrain and photographs.
 _CYCLES = 16
 _TRADE = 0.1
-_SHAPE = 0.5
+_SHAPE = 0.4
 _FAILING_SHARE = 0.15
 _AIM = 0.95  # a sample's weight grows while its error is above this share of the tolerance
 _HEAVIEST = 40
@@ -45,6 +45,7 @@ def fewest_vertices(
         if aim.repair(len(best)):
             aim.prune()
             best = search if len(search) < len(best) else best
+        best = aim.whittle(best, cycles)
     polished = best.copy()
     polished.polish(min(30, 4 * cycles))
     if (polished.errors() <= _allowed(polished, tol)).all():
@@ -128,20 +129,38 @@ class _Aim:
         """Remove some vertices, settle the rest, and add new ones where the tolerance is missed."""
         search, mesh = self.search, self.search.mesh
         search.shrink(len(search) - math.ceil(_TRADE * heat * len(search)), self.loss)
-        self._relax(6)
-        moves.flip_edges(mesh, self.loss, _SHAPE * heat, passes=2)
-        for _ in range(5):  # data that are nearly piecewise linear keep rewarding patience
-            before = self.loss(mesh.residuals()).sum()
-            self._relax(6)
-            if self.loss(mesh.residuals()).sum() > before / 4 or self.excess().max() <= 1:
-                break
+        self._settle()
         failing = np.flatnonzero(self._failing_cells())
         if heat and len(failing):
             count = math.ceil(len(failing) / 3)
             moves.split_edges(mesh, count, search.lock_border, self.weights, failing)
             self._relax(3)
-            moves.flip_edges(mesh, self.loss, _SHAPE * heat, passes=1)
+            moves.flip_edges(mesh, self.loss, _SHAPE, passes=1)
         self.tick(len(search))
+
+    def whittle(self, search: Search, attempts: int) -> Search:
+        """Take vertices from a mesh within the tolerance for as long as the rest can make up."""
+        count = 1
+        for _ in range(attempts):
+            self.search = trial = search.copy()
+            trial.shrink(len(search) - count, self.loss)
+            self._settle()
+            self.tick(len(trial))
+            if len(trial) < len(search) and self.excess().max() <= 1:
+                search, count = trial, count + 1
+            elif not (count := count // 2):
+                break
+        return search
+
+    def _settle(self) -> None:
+        mesh = self.search.mesh
+        self._relax(6)
+        moves.flip_edges(mesh, self.loss, _SHAPE, passes=2)
+        for _ in range(12):  # data that are nearly piecewise linear keep rewarding patience
+            before = self.loss(mesh.residuals()).sum()
+            self._relax(6)
+            if self.loss(mesh.residuals()).sum() > before / 2 or self.excess().max() <= 1:
+                return
 
     def _relax(self, steps: int) -> None:
         mesh = self.search.mesh
