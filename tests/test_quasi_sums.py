@@ -160,6 +160,15 @@ def test_memory_is_at_most_256_bytes_a_query(dimension):
     assert compiled.memory_analysis().temp_size_in_bytes <= 256 * count
 
 
+def test_xla_compiles_the_loops_of_the_transpose_natively():
+    """Otherwise each turn would be a kernel launch. These rows are the longest that one takes."""
+    grid = jx.Grid((0, 0), 1, 9)
+    a = jx.quasi_interpolate(np.zeros((9, 9, 13)), grid, BSpline(1))
+    gradient = jax.jit(jax.grad(lambda a, x: a(x).sum()))
+    text = gradient.lower(a, np.zeros((100, 2))).compile(UNOPTIMISED).as_text()
+    assert text.count("xla_cpu_small_call") == text.count(" while(") == 2
+
+
 def test_one_point_needs_no_copy_of_the_table():
     grid = jx.Grid((0, 0), 1, 1000)
     a = jx.quasi_interpolate(np.zeros(grid.shape), grid)

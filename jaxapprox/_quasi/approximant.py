@@ -110,6 +110,10 @@ class QuasiInterpolant(Approximant):
         """The values at all nodes of a `Grid`, axis by axis if the kernel separates."""
         return Approximant.on_grid(self._narrowed(), grid)
 
+    def integral(self) -> Array:
+        """The integral over the grid, of shape `channels`."""
+        return Approximant.integral(self._narrowed())
+
     # The window.
 
     def _windows_for(self, D: Any) -> settings.Windows:

@@ -8,12 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxapprox._core.gather import add_at, take, total
-from jaxapprox._core.native import read
 
 BOUNDARIES = ("extrapolate", "reflect", "periodic", "zero", "sample")
-
-# The most terms of a sum that are written out, so that XLA fuses them.
-MOST_UNROLLED = 40
 
 # One-sided second differences, by the number of nodes that they read.
 _SECOND_DIFFERENCE = {1: (0,), 2: (0, 0), 3: (1, -2, 1), 4: (2, -5, 4, -1)}
@@ -69,17 +65,11 @@ class Axis:
             return min(width, self.nodes - 1)
         return min(max(width, self._anchors), self.size)
 
-    def fold(self, start: Array, width: int, weights: Array, native: bool = False) -> Array:
-        """Move weights, on their first axis, from a window's nodes onto `self.indices`.
-
-        In `native` code, which takes one point at a time, loops are cheap and can be skipped.
-        """
+    def fold(self, start: Array, width: int, weights: Array) -> Array:
+        """Move weights, on their first axis, from a window's nodes onto `self.indices`."""
         count = self.folded_width(width)
-        in_place = count == width and (self.boundary == "periodic" or not reach(width))
-        if self.boundary == "sample" or in_place:
+        if self.reads_in_place(width):
             return weights
-        if weights.ndim == 1 and width <= MOST_UNROLLED:
-            return self._fold_by_matrix(start, width, weights, native)
         first, nodes = self._first(start, width), start + np.arange(width, dtype=np.int32)
         source, sign, pulls = self._continuation(nodes, reach(width), weights.dtype)
         folded = jnp.zeros((count, *weights.shape[1:]), weights.dtype)
@@ -89,6 +79,16 @@ class Axis:
             share = jnp.sum(on_axis(pull, 0, weights.ndim) * weights, axis=0, keepdims=True)
             folded += jnp.where(on_axis(stored == anchor, 0, folded.ndim), share, 0)
         return folded
+
+    def folding_matrix(self, width: int) -> np.ndarray:
+        """`fold` as a matrix, of which a window takes the `width` rows from `folding_row` on."""
+        count = self.folded_width(width)
+        # The ends of a long axis are those of the shortest that holds a window.
+        short = self if self.boundary == "periodic" else dataclasses.replace(self, nodes=count)
+        return short.continuation_matrix(reach(width))[:, :count]
+
+    def folding_row(self, start: Array, width: int) -> Array:
+        return start - self._first(start, width) + reach(width)
 
     def indices(self, start: Array, width: int, only: Array | None = None) -> Array:
         """The stored coefficients that the window from `start` reads, or `only` one of them."""
@@ -131,23 +131,10 @@ class Axis:
             return 0
         return min(4, self.nodes) if self.cubic else 1
 
-    def _fold_by_matrix(self, start: Array, width: int, weights: Array, native: bool) -> Array:
-        """`fold` without a scatter. The ends of a long axis are those of the shortest that fits."""
-        count = self.folded_width(width)
-        short = self if self.boundary == "periodic" else dataclasses.replace(self, nodes=count)
-        matrix = jnp.asarray(short.continuation_matrix(reach(width))[:, :count], weights.dtype)
-        row = start - self._first(start, width) + reach(width)
-        if not native:
-            return total(weights[j] * take(matrix[j:], row) for j in range(width))
-
-        def add_node(j: Array, folded: Array) -> Array:
-            return folded + read(weights, j) * read(matrix, row + j)
-
-        inside = (row == reach(width)) & (count == width)
-        unmoved = jnp.where(inside, weights, 0) if count == width else jnp.zeros_like(matrix[0])
-        return lax.fori_loop(
-            jnp.int32(0), jnp.where(inside, 0, jnp.int32(width)), add_node, unmoved
-        )
+    def reads_in_place(self, width: int) -> bool:
+        """Whether each node of a window is a stored coefficient of its own."""
+        unmoved = self.boundary == "periodic" or not reach(width)
+        return self.boundary == "sample" or (unmoved and self.folded_width(width) == width)
 
     def _first(self, start: Array, width: int) -> Any:
         if self.boundary == "periodic":

@@ -33,8 +33,7 @@ def gather(
     """Each derivative of the sum over the table `linear[0]`, of shape `(n, channels)`."""
     (table,), count = linear, len(variables[0])
     if not _worth_padding(plan, window, count):
-        # A native loop cannot hold every operation, so only the simplest kernels go in one.
-        if count and plan.kernel._has_taps and _unrolls(plan, derivatives, window, target, table):
+        if pointwise.suits(count, table) and _unrolls(plan, derivatives, window, target, table):
             return pointwise.gather(plan, derivatives, window, table, variables)
         return vectorised.gather(plan, derivatives, window, table, variables, target.budget)
     padded, table = plan.padded(window), plan.pad(window, table)

@@ -1,82 +1,97 @@
-"""Sums over windows for a few points on one CPU, as a single native loop.
+"""Sums over windows for a few points on one CPU, in scalar loops.
 
 Padding the table would cost more than the sums, and so would a kernel launch for each operation.
-The loops stay rolled, so that XLA also deems the call cheap enough to run on the caller's thread.
+XLA compiles a loop whose turn touches under 1 kB into one native function, and runs a program of
+few operations on the caller's thread.
 """
 
 import functools
-import itertools
-import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxapprox._core.gather import total
-from jaxapprox._core.native import apart, read
+from jaxapprox._core.native import read, write
+from jaxapprox._quasi.boundary import reach
 from jaxapprox._quasi.chunks import Arrays
 from jaxapprox._quasi.plan import Derivative, Factor, Plan
 from jaxapprox._quasi.truncation import Window
-from jaxapprox._quasi.unrolled import runs
+
+_MOST_POINTS = 256
+_MOST_BYTES_PER_NODE = 64
+
+
+def suits(count: int, table: Array) -> bool:
+    """Whether the points are few, and the channels few enough for a native loop."""
+    return (
+        0 < count <= _MOST_POINTS and table.shape[-1] * table.dtype.itemsize <= _MOST_BYTES_PER_NODE
+    )
 
 
 def gather(
     plan: Plan, derivatives: Sequence[Derivative], window: Window, table: Array, variables: Arrays
 ) -> Arrays:
     """Each derivative of the sum at each point, of shape `(n, channels)`."""
-    d, channels = plan.dimension, table.shape[-1]
+    starts = plan.starts(window, variables)
+    folded = functools.cache(functools.partial(_folded, plan, window, starts, variables))
+    contract = functools.partial(_contract, plan, window, starts, table)
+    return [
+        total(contract(list(map(folded, term))) for term in plan.terms(by)) for by in derivatives
+    ]
 
-    def loop(flat: Array, variables: Arrays) -> Array:
-        at_point = functools.partial(_at_point, plan, derivatives, window, flat, channels)
-        return lax.map(lambda positions: at_point([*positions, *variables[d:]]), variables[:d])
 
-    return list(jnp.unstack(apart(loop, table.ravel(), variables, native=True), axis=1))
+def _folded(plan: Plan, window: Window, starts: Arrays, variables: Arrays, factor: Factor) -> Array:
+    """A factor's weights on the stored coefficients, with a row for each point."""
+    d, k = plan.dimension, factor.axis
+    axis, width, count = plan.axes[k], window[k], len(starts[k])
+
+    def add_point(point: Array, folded: Array) -> Array:
+        weights = plan.vector(window, factor, [*[read(variables[k], point)] * d, *variables[d:]])
+        if axis.reads_in_place(width):
+            return write(folded, point, weights)
+        row, turns = axis.folding_row(read(starts[k], point), width), jnp.int32(width)
+        if folded.shape[1] == width:  # then a window inside the grid needs no folding
+            inside = row == reach(width)
+            folded = write(folded, point, jnp.where(inside, weights, 0))
+            turns = jnp.where(inside, 0, turns)
+
+        matrix = jnp.asarray(axis.folding_matrix(width), folded.dtype)
+
+        def add_node(j: Array, folded: Array) -> Array:
+            share = read(weights, j) * read(matrix, row + j)
+            return write(folded, point, read(folded, point) + share)
+
+        return lax.fori_loop(jnp.int32(0), turns, add_node, folded)
+
+    zeros = jnp.zeros((count, axis.folded_width(width)), variables[k].dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, zeros)
 
 
-def _at_point(
-    plan: Plan,
-    derivatives: Sequence[Derivative],
-    window: Window,
-    flat: Array,
-    channels: int,
-    point: Arrays,
-) -> Array:
-    starts, terms = plan.starts(window, point), [plan.terms(by) for by in derivatives]
-    leading = list(dict.fromkeys(term[:-1] for term in itertools.chain(*terms)))
+def _contract(plan: Plan, window: Window, starts: Arrays, table: Array, vectors: Arrays) -> Array:
+    """For each point, the sum of its block of the table, weighted by a vector on each axis."""
+    flat, channels, count = table.ravel(), table.shape[-1], len(starts[0])
 
-    def folded(factor: Factor) -> Array:
-        k = factor.axis
-        return plan.axes[k].fold(starts[k], window[k], plan.vector(window, factor, point), True)
-
-    vectors = {f: folded(f) for f in dict.fromkeys(itertools.chain(*itertools.chain(*terms)))}
-
-    def partial_sums(k: int, first: Array) -> Arrays:
-        """For each product of leading factors, its sum over the leading axes from k on."""
-        axis = plan.axes[k]
-        if k == plan.dimension - 1:
-            inner = axis.indices(starts[k], window[k])
-            return [runs(flat, (first + inner) * channels, channels)] * len(leading)
-
-        def add_node(j: Array, sums: Arrays) -> Arrays:
-            parts = zip(
-                sums,
-                leading,
-                partial_sums(
-                    k + 1, (first + axis.indices(starts[k], window[k], j)) * plan.shape[k + 1]
-                ),
+    def from_axis(k: int, point: Array, row: Array) -> Array:
+        if k == plan.dimension:
+            return lax.dynamic_slice(
+                flat, [row * channels], [channels], allow_negative_indices=False
             )
-            return [old + plan.times(read(vectors[key[k]], j), new) for old, key, new in parts]
+        start, size = read(starts[k], point), vectors[k].shape[1]
 
-        zeros = [jnp.zeros((plan.axes[-1].folded_width(window[-1]), channels), flat.dtype)] * len(
-            leading
+        def add_node(j: Array, sums: Array) -> Array:
+            index = row * plan.shape[k] + plan.axes[k].indices(start, window[k], j)
+            weight = lax.dynamic_slice(
+                vectors[k], [point, j], [1, 1], allow_negative_indices=False
+            )[0]
+            return sums + plan.times(weight, from_axis(k + 1, point, index))
+
+        return lax.fori_loop(
+            jnp.int32(0), jnp.int32(size), add_node, jnp.zeros(channels, flat.dtype)
         )
-        return lax.fori_loop(0, axis.folded_width(window[k]), add_node, zeros)
 
-    sums = dict(zip(leading, partial_sums(0, jnp.int32(0))))
+    def add_point(point: Array, values: Array) -> Array:
+        return write(values, point, from_axis(0, point, jnp.int32(0)))
 
-    def finished(term: tuple[Factor, ...]) -> Array:
-        # XLA may hand a reduction to a library, which native code cannot call.
-        products = plan.times(vectors[term[-1]][:, None], sums[term[:-1]])
-        return total(products[j] for j in range(len(products)))
-
-    return jnp.stack([total(map(finished, own)) for own in terms])
+    zeros = jnp.zeros((count, channels), flat.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, zeros)

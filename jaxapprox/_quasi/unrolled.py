@@ -2,7 +2,7 @@
 
 The kernel must separate, and the table must be padded, so that a window is a block of it. The sum
 goes row by row, since XLA turns contiguous runs into vector loads but scalar gathers into slow
-ones. The transpose adds one block per point, in a loop that is compiled as a whole.
+ones. The transpose adds one short run per turn of a loop, which XLA then compiles as a whole.
 """
 
 import functools
@@ -13,18 +13,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxapprox._core.gather import total
 from jaxapprox._core.native import apart, read
-from jaxapprox._quasi.boundary import MOST_UNROLLED
 from jaxapprox._quasi.chunks import Arrays, accumulate_chunks, map_chunks
 from jaxapprox._quasi.kernel import product
-from jaxapprox._quasi.plan import Derivative, Factor, Plan, dense
+from jaxapprox._quasi.plan import Derivative, Factor, Plan
 from jaxapprox._quasi.truncation import Window
 
+_MOST_UNROLLED = 40
 _MOST_PARTIAL_SUMS = 12
 _VECTOR_BYTES = 32
+# XLA compiles a loop natively only if a turn touches under 1 kB. A test guards this limit.
+_NATIVE_RUN_BYTES = 208
 _CHUNK_BYTES = 4 * 2**20
 
 Factors = tuple[Factor, ...]
@@ -32,7 +35,7 @@ Factors = tuple[Factor, ...]
 
 def suits(plan: Plan, derivatives: Sequence[Derivative], window: Window) -> bool:
     """Whether the unrolled program is small enough to compile quickly."""
-    if not plan.separable or max(window) > MOST_UNROLLED:
+    if not plan.separable or max(window) > _MOST_UNROLLED:
         return False
     return len({term[:-1] for by in derivatives for term in plan.terms(by)}) <= _MOST_PARTIAL_SUMS
 
@@ -42,10 +45,13 @@ class _Points:
 
     def __init__(self, plan: Plan, window: Window, variables: Arrays) -> None:
         self.plan, self.window, self.variables = plan, window, variables
-        starts = plan.starts(window, variables)
-        self.corner = [start + axis.halo for start, axis in zip(starts, plan.axes)]
         self.vectors = functools.cache(self._vectors)
         self._seeds = functools.cache(self._exponentials)
+
+    def corner(self, strides: Sequence[int]) -> Array:
+        """The flat index of each window's first entry."""
+        starts = self.plan.starts(self.window, self.variables)
+        return total((k + axis.halo) * s for k, axis, s in zip(starts, self.plan.axes, strides))
 
     def taps(self, factor: Factor) -> Callable[[], Arrays]:
         """The cheap step, to be fused, that gives a factor as one array for each node."""
@@ -76,7 +82,7 @@ def gather(
     """Each derivative of the sum at each point, of shape `(n, channels)`."""
     d, channels = plan.dimension, table.shape[-1]
     # A small window is summed in one pass. Otherwise the last axis is left to a second pass.
-    summed = d if math.prod(window) <= MOST_UNROLLED else d - 1
+    summed = d if math.prod(window) <= _MOST_UNROLLED else d - 1
     run = channels if summed == d else _whole_vectors(window[-1] * channels, table.dtype)
     flat = jnp.pad(table.ravel(), (0, run - math.prod(window[summed:]) * channels))
     terms = [plan.terms(by) for by in derivatives]
@@ -106,19 +112,19 @@ def gather(
 def _sum_of_runs(points: _Points, factors: Factors, flat: Array, channels: int, run: int) -> Array:
     """Σ weight · flat[row : row + run] over the leading axes, which have these factors."""
     plan, window, summed = points.plan, points.window, len(factors)
-    strides = [math.prod(plan.shape[k + 1 :]) * channels for k in range(plan.dimension)]
-    looped = next(k for k in range(summed) if math.prod(window[k:summed]) <= MOST_UNROLLED)
+    strides = _strides(plan, channels)
+    looped = next(k for k in range(summed) if math.prod(window[k:summed]) <= _MOST_UNROLLED)
     rows = list(itertools.product(*map(range, window[looped:summed])))
-    shifts = [sum(j * stride for j, stride in zip(row, strides[looped:])) for row in rows]
+    shifts = _shifts(window[looped:summed], strides[looped:])
     inner = list(map(points.taps, factors[looped:]))
-    corner = total(k * stride for k, stride in zip(points.corner, strides))
+    corner = points.corner(strides)
 
     def slab(first: Array) -> Array:
         # Shifted views of equal length share one index, and one check of its bounds.
         views = (flat[shift : len(flat) - shifts[-1] + shift] for shift in shifts)
         taps = [make() for make in inner]
         weights = (product(own[j] for own, j in zip(taps, row)) for row in rows)
-        return total(plan.times(w[:, None], runs(v, first, run)) for w, v in zip(weights, views))
+        return total(plan.times(w[:, None], _runs(v, first, run)) for w, v in zip(weights, views))
 
     if not looped:
         return apart(slab, corner)
@@ -139,43 +145,65 @@ def scatter(
 ) -> Array:
     """The transpose of `gather` in the table."""
     d, channels, dtype = plan.dimension, values[0].shape[-1], values[0].dtype
-    # A few channels are merged with the last axis, so that the rows of a block fill vectors.
-    merged = channels * dtype.itemsize < 2 * _VECTOR_BYTES
-    shape = (*plan.shape[:-1], plan.shape[-1] * channels) if merged else (*plan.shape, channels)
-    length = window[-1] * channels if merged else channels
+    strides = _strides(plan, channels)
+    shifts = np.array(_shifts(window[:-1], strides), np.int32)
 
-    def add_chunk(table: Array, positions: Arrays, values: Arrays) -> Array:
+    def add_chunk(flat: Array, positions: Arrays, values: Arrays) -> Array:
         points = _Points(plan, window, [*positions, *variables[d:]])
-        vectors = points.vectors
+        corner, rows = points.corner(strides), {}
+        for by, value in zip(derivatives, values):
+            for term in plan.terms(by):
+                row = points.vectors(term[-1])[:, :, None] * value[:, None, :]
+                rows[term[:-1]] = rows[term[:-1]] + row if term[:-1] in rows else row
+        for factors, row in rows.items():
+            scales = jnp.ones((len(corner), 1), variables[0].dtype)
+            for vectors in map(points.vectors, factors):
+                scales = lax.collapse(scales[:, :, None] * vectors[:, None, :], 1)
+            flat = _add_rows(flat, corner, shifts, scales, lax.collapse(row, 1))
+        return flat
 
-        def block(term: Factors, value: Array) -> Arrays:
-            if not merged:
-                return [*map(vectors, term), value]
-            row = (vectors(term[-1])[:, :, None] * value[:, None, :]).reshape(-1, length)
-            return [*map(vectors, term[:-1]), row]
-
-        blocks = [block(term, v) for by, v in zip(derivatives, values) for term in plan.terms(by)]
-        *corner, last = points.corner
-        corner += [last * channels] if merged else [last, jnp.zeros_like(last)]
-        # As an argument, the table would be read once more, and so be copied.
-        return apart(functools.partial(_add_blocks, table), corner, blocks, native=True)
-
-    empty = jnp.zeros(shape, dtype)
-    size = _chunk_size(sum(window) + length, dtype)
-    table = accumulate_chunks(add_chunk, empty, variables[:d], values, size)
-    return table.reshape(*plan.shape, channels)
+    empty = jnp.zeros(math.prod(plan.shape) * channels, dtype)
+    size = _chunk_size(len(shifts) + window[-1] * channels, dtype)
+    flat = accumulate_chunks(add_chunk, empty, variables[:d], values, size)
+    return flat.reshape(*plan.shape, channels)
 
 
-def _add_blocks(table: Array, corners: Arrays, vectors: Sequence[Arrays]) -> Array:
-    """Add, at each point's corner, the sum of the outer products of its vectors."""
+def _add_rows(flat: Array, corners: Array, shifts: np.ndarray, scales: Array, rows: Array) -> Array:
+    """For each point p and each j, add `scales[p, j] · rows[p]` at `corners[p] + shifts[j]`."""
+    count, entries = rows.shape
+    longest = _NATIVE_RUN_BYTES // rows.dtype.itemsize
+    length = max(k for k in range(1, longest + 1) if entries % k == 0)
+    pieces = entries // length
+    offsets = jnp.asarray((shifts[:, None] + length * np.arange(pieces, dtype=np.int32)).ravel())
+    scales, rows = scales.ravel(), rows.ravel()
 
-    def add_block(point: Array, table: Array) -> Array:
-        corner = [read(k, point) for k in corners]
-        block = dense([[read(v, point).astype(table.dtype) for v in term] for term in vectors])
-        block += lax.dynamic_slice(table, corner, block.shape, allow_negative_indices=False)
-        return lax.dynamic_update_slice(table, block, corner, allow_negative_indices=False)
+    def add_point(point: Array, flat: Array) -> Array:
+        corner = read(corners, point)
 
-    return lax.fori_loop(0, len(corners[0]), add_block, table)
+        def add_piece(j: Array, flat: Array) -> Array:
+            scale = read(scales, point * len(shifts) + lax.div(j, np.int32(pieces)))
+            piece = _run(rows, (point * pieces + lax.rem(j, np.int32(pieces))) * length, length)
+            first = corner + read(offsets, j)
+            new = _run(flat, first, length) + scale * piece
+            return lax.dynamic_update_slice(flat, new, [first], allow_negative_indices=False)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(offsets)), add_piece, flat)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, flat)
+
+
+def _strides(plan: Plan, channels: int) -> list[int]:
+    return [math.prod(plan.shape[k + 1 :]) * channels for k in range(plan.dimension)]
+
+
+def _shifts(widths: Sequence[int], strides: Sequence[int]) -> list[int]:
+    """The flat offsets of the nodes of a block, in C order."""
+    nodes = itertools.product(*map(range, widths))
+    return [sum(j * stride for j, stride in zip(node, strides)) for node in nodes]
+
+
+def _run(flat: Array, first: Array, length: int) -> Array:
+    return lax.dynamic_slice(flat, [first], [length], allow_negative_indices=False)
 
 
 def _chunk_size(entries: int, dtype: Any) -> int:
@@ -187,7 +215,7 @@ def _whole_vectors(length: int, dtype: Any) -> int:
     return -(-length // lanes) * lanes
 
 
-def runs(flat: Array, first: Array, length: int) -> Array:
+def _runs(flat: Array, first: Array, length: int) -> Array:
     """The rows `flat[i : i + length]` for i in `first`."""
     axes = lax.GatherDimensionNumbers((1,), (), (0,))
     return lax.gather(flat, first[:, None], axes, (length,), mode="promise_in_bounds")
