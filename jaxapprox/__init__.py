@@ -1,5 +1,8 @@
 """Differentiable approximation on meshes, scattered data and grids, in JAX."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from jaxapprox import kernels, nn, operators, theory
 from jaxapprox._adaptive.hierarchy import hierarchy
 from jaxapprox._adaptive.levels import Hierarchy
@@ -61,3 +64,10 @@ __all__ = [
     "tune",
     "tune_weights",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    """Load `jx.sklearn` on first use, since it needs an optional dependency."""
+    if name == "sklearn":
+        return _importlib.import_module("jaxapprox.sklearn")
+    raise AttributeError(f"module 'jaxapprox' has no attribute {name!r}")

@@ -226,7 +226,10 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
 @jax.jit
 def stencil_at(a: Approximant, x: Any) -> Stencil:
     """The rows of `a.basis(x)`, for points as a user gives them."""
-    x = flatten_points(a.domain, x, a._dtype)[0]
+    return over_rows(_stencil_rows, a, flatten_points(a.domain, x, a._dtype)[0], bytes_per_row=0)
+
+
+def _stencil_rows(a: Approximant, x: Array) -> Stencil:
     x, request = Request.promoting(x, a._dtype, a._policy.projects)
     at, offset, defined = _placed(a, request, x)
     extend = a._policy.mode == "extend"

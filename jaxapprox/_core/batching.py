@@ -1,11 +1,14 @@
-"""Running a kernel over many points in bounded memory."""
+"""Running a kernel over many points, in bounded memory and where the points are."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 # Evaluation and its gradient keep within 256 bytes a query or 256 MB, whichever is more.
 _FREE_BYTES_PER_ROW = 192
@@ -18,19 +21,40 @@ def over_rows(kernel: Callable[..., Any], shared: Any, *rows: Array, bytes_per_r
     """`kernel(shared, *rows)` for a kernel that treats each row on its own.
 
     `bytes_per_row` is what the kernel and its reverse pass hold for one row. If that is too much
-    for all rows at once they go in chunks, and the reverse pass recomputes each chunk.
+    for all rows at once they go in chunks, and the reverse pass recomputes each chunk. Sharded
+    rows give results that are sharded alike.
     """
+    run = functools.partial(_in_chunks, kernel, bytes_per_row)
+    meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves((rows, shared)))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is not None:  # shardings are part of the types, but the inside is left to the compiler
+        spec = PartitionSpec(*jax.typeof(rows[0]).sharding.spec[:1])
+        run = jax.sharding.auto_axes(run, out_sharding=NamedSharding(mesh, spec))
+    return run(shared, *rows)
+
+
+def _in_chunks(kernel: Callable[..., Any], bytes_per_row: int, shared: Any, *rows: Array) -> Any:
     count = len(rows[0])
-    chunks = min(count, -(-count * bytes_per_row // _CHUNK_BYTES))
+    # A chunk takes a piece of each device's share, so that no row has to move.
+    shares = math.gcd(
+        count, math.lcm(jax.device_count(), jax.typeof(rows[0]).sharding.mesh.size or 1)
+    )
+    length = count // shares
+    chunks = min(length, -(-count * bytes_per_row // _CHUNK_BYTES))
     if chunks <= 1 or bytes_per_row <= _FREE_BYTES_PER_ROW:
         return kernel(shared, *rows)
-    size = -(-count // chunks)
-    chunks = -(-count // size)
+    piece = -(-length // chunks)
+    chunks = -(-length // piece)
 
     def split(array: Array) -> Array:
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(chunks, size, *array.shape[1:])
+        rest = array.shape[1:]
+        padding = [(0, 0), (0, chunks * piece - length)] + [(0, 0)] * len(rest)
+        padded = jnp.pad(array.reshape(shares, length, *rest), padding, mode="edge")
+        return lax.collapse(padded.reshape(shares, chunks, piece, *rest).swapaxes(0, 1), 1, 3)
+
+    def join(array: Array) -> Array:
+        by_share = array.reshape(chunks, shares, piece, *array.shape[2:]).swapaxes(0, 1)
+        return lax.collapse(lax.collapse(by_share, 1, 3)[:, :length], 0, 2)
 
     step = jax.checkpoint(lambda chunk: kernel(shared, *chunk), policy=_SAVE_SEARCHES)
-    results = lax.map(step, tuple(map(split, rows)))
-    return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
+    return jax.tree.map(join, lax.map(step, tuple(map(split, rows))))

@@ -45,16 +45,19 @@ def write(array: Array, index: Array, value: Array) -> Array:
 def lower_by_target(primitive: Primitive, compute: Callable[..., Any]) -> None:
     """Compile a primitive as `compute(one_cpu, *operands, **parameters)`.
 
-    `one_cpu` says that the program runs on a single CPU device. Elsewhere a scalar loop would
-    serialise an accelerator, or gather sharded operands.
+    `one_cpu` says that the operands lie whole on one CPU device, as inside `shard_map`. Elsewhere
+    a scalar loop would serialise an accelerator, or gather sharded operands.
     """
 
     def lowering(on_cpu: bool) -> Callable[..., Any]:
         def rule(context: Any, *operands: Any, **parameters: Any) -> Any:
-            devices = getattr(context.module_context.axis_context, "num_devices", None)
+            axes = context.module_context.axis_context
+            is_local = getattr(axes, "num_devices", None) == 1 or (
+                hasattr(axes, "mesh") and set(axes.manual_axes) == set(axes.mesh.axis_names)
+            )
 
             def function(*arrays: Array) -> Any:
-                return compute(on_cpu and devices == 1, *arrays, **parameters)
+                return compute(on_cpu and is_local, *arrays, **parameters)
 
             return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
 

@@ -1,45 +1,65 @@
 """Searches whose length differs from query to query.
 
-A search advances its queries in lockstep until the last has finished. That suits an accelerator.
-A CPU does better to pick out the queries that need the search, and run them in small blocks.
+A search advances its queries in lockstep until the last has finished. That suits an accelerator,
+and keeps sharded queries in place. A CPU does better to pick out the queries that need the search,
+and run them in small blocks.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+from jax.sharding import PartitionSpec
+from jaxtyping import Float, Int
 
 from jaxapprox._core.gather import take
+from jaxapprox._core.native import lower_by_target, read, write
 from jaxapprox._domains.simplex import rows_of
 
-Search = Callable[[Array, list[Array]], Array]
+Stage = Callable[[Array, list[Array]], Array]
+
+# As a primitive, a search is traced only once the target is known, and never differentiated.
+_search_p = Primitive("search")
+
+
+def run(
+    search: Callable[..., Array], tables: Any, x: Float[Array, "n d"], *options: Any
+) -> Int[Array, " n"]:
+    """`search(in_blocks, tables, x, *options)`, which gives an integer for each row of `x`."""
+    if not len(x):
+        return jnp.zeros(0, jnp.int32)
+    leaves, structure = jax.tree.flatten(tables)
+
+    def bind(*operands: Array) -> Array:
+        return _search_p.bind(*operands, search=search, structure=structure, options=options)
+
+    mesh = jax.typeof(x).sharding.mesh
+    if len(mesh.axis_names) == 1 and mesh.auto_axes and not len(x) % mesh.size:
+        rows = PartitionSpec(mesh.axis_names)
+        specs = (rows, *[PartitionSpec()] * len(leaves))
+        bind = jax.shard_map(bind, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return checkpoint_name(bind(*lax.stop_gradient([x, *leaves])), "search")
 
 
 def finish(
-    search: Search, is_pending: Callable[[Array], Array], states: Array, points: Array, block: int
+    stage: Stage, pending: Array, states: Array, points: Array, block: int, in_blocks: bool
 ) -> Array:
-    """`search(states, point)`, for a search that changes only the states that are pending."""
+    """`stage(states, point)`, for a stage that changes only the states that are `pending`."""
+    if not in_blocks or len(states) <= 2 * block:
+        return stage(states, list(points.T))
+    queue, count = _rows_where(pending, padding=block)
 
-    def lockstep(states: Array, points: Array) -> Array:
-        return search(states, list(points.T))
+    def run_block(number: Array, results: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(queue, number * block, block)
+        found = stage(take(states, rows), rows_of(points, rows))
+        return results.at[rows].set(found, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def in_blocks(states: Array, points: Array) -> Array:
-        queue, count = _rows_where(is_pending(states), padding=block)
-
-        def run(number: Array, results: Array) -> Array:
-            rows = lax.dynamic_slice_in_dim(queue, number * block, block)
-            return results.at[rows].set(
-                search(take(states, rows), rows_of(points, rows)),
-                mode="promise_in_bounds",
-                wrap_negative_indices=False,
-            )
-
-        return lax.fori_loop(0, -(-count // block), run, states)
-
-    if len(states) <= 2 * block:
-        return lockstep(states, points)
-    return lax.platform_dependent(states, points, cpu=in_blocks, default=lockstep)
+    return lax.fori_loop(0, -(-count // block), run_block, states)
 
 
 def _rows_where(mask: Array, padding: int) -> tuple[Array, Array]:
@@ -48,10 +68,53 @@ def _rows_where(mask: Array, padding: int) -> tuple[Array, Array]:
     XLA compiles a loop this small to native code, many times faster than `jnp.nonzero`.
     """
 
-    def append(row: Array, carry: Any) -> Any:
+    def append(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         queue, count = carry
-        queue = lax.dynamic_update_index_in_dim(queue, row, count, 0, allow_negative_indices=False)
-        return queue, count + take(mask, row)
+        return write(queue, count, row), count + read(mask, row)
 
     start = (jnp.zeros(len(mask) + padding, jnp.int32), jnp.int32(0))
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), append, start)
+
+
+def _compute(
+    one_cpu: bool, x: Array, *leaves: Array, search: Any, structure: Any, options: Any
+) -> Array:
+    return search(one_cpu, jax.tree.unflatten(structure, leaves), x, *options)
+
+
+def _result_type(x: Any, *leaves: Any, **_: Any) -> Any:
+    sharding = x.sharding.update(spec=PartitionSpec(*x.sharding.spec[:1]))
+    kinds = (operand.manual_axis_type for operand in (x, *leaves))
+    widest = max(kinds, key=lambda kind: len(kind.varying))
+    return x.update(
+        shape=x.shape[:1],
+        dtype=jnp.dtype("int32"),
+        sharding=sharding,
+        weak_type=False,
+        manual_axis_type=widest,
+    )
+
+
+def _batched(operands: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
+    """A batch of queries joins the rows. A batch of meshes is searched one at a time."""
+    operands = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(operands, axes)]
+    size = next(len(a) for a, axis in zip(operands, axes) if axis is not None)
+    x, *leaves = operands
+    if not size:
+        return jnp.zeros((0, x.shape[-2]), jnp.int32), 0
+    if all(axis is None for axis in axes[1:]):
+        tables = jax.tree.unflatten(parameters["structure"], leaves)
+        found = run(parameters["search"], tables, lax.collapse(x, 0, 2), *parameters["options"])
+        return found.reshape(x.shape[:2]), 0
+
+    def member(i: Array) -> Array:
+        own = [a if axis is None else a[i] for a, axis in zip(operands, axes)]
+        return _search_p.bind(*own, **parameters)
+
+    return lax.map(member, jnp.arange(size)), 0
+
+
+_search_p.def_impl(lambda *operands, **parameters: _compute(False, *operands, **parameters))
+_search_p.def_abstract_eval(_result_type)
+batching.primitive_batchers[_search_p] = _batched
+lower_by_target(_search_p, _compute)

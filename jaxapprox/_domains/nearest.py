@@ -1,9 +1,11 @@
 """The nearest of a set of sites."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from jaxapprox._core.checks import to_device
@@ -18,11 +20,13 @@ _BLOCK = 256
 def nearest_site(sites: np.ndarray, x: Float[Array, "n d"]) -> Int[Array, " n"]:
     """The row of the site that is closest to each point, or -1 for a NaN point."""
     tree = BoxTree(sites, np.arange(len(sites))[:, None])
-    return _nearest(tree, to_device(sites), lax.stop_gradient(x))
+    return lanes.run(_nearest, (tree, to_device(sites)), x)
 
 
-@jax.jit
-def _nearest(tree: BoxTree, sites: Array, x: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _nearest(in_blocks: bool, tables: tuple[BoxTree, Array], x: Array) -> Array:
+    tree, sites = tables
+
     def search(state: Array, point: Vector) -> Array:
         point = within_reach(tree, point)
 
@@ -38,7 +42,5 @@ def _nearest(tree: BoxTree, sites: Array, x: Array) -> Array:
         return tree.minimum(bound, scores, limit, tree.leaf_near(point))
 
     unknown = jnp.full(len(x), -1, jnp.int32)
-    if not len(x):
-        return unknown
     x = x.astype(jnp.result_type(x, sites))
-    return lanes.finish(search, lambda state: state < 0, unknown, x, _BLOCK)
+    return lanes.finish(search, unknown < 0, unknown, x, _BLOCK, in_blocks)

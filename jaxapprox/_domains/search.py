@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
-from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
 from jaxapprox._core.approximant import with_fields
@@ -86,46 +84,19 @@ class Search(eqx.Module):
 
         If the closest point is requested, that number is `~closest_face(...)`.
         """
-        if not len(x):
-            return jnp.zeros(0, jnp.int32)
-        found = _finder(request)((self, lax.stop_gradient(vertices), cells), lax.stop_gradient(x))
-        return checkpoint_name(found, "search")
+        return lanes.run(_find, (self, vertices, cells), x, request)
 
 
-@functools.cache
-def _finder(request: Request) -> Any:
-    """The search under a `vmap` rule that merges the batch into the rows."""
-
-    @jax.jit
-    def plain(mesh: Any, x: Array) -> Array:
-        return _find(*mesh, x, request)
-
-    find = custom_vmap(plain)
-
-    @find.def_vmap
-    def batched(size: int, is_batched: Any, mesh: Any, x: Array) -> tuple[Array, bool]:
-        leaves, structure = jax.tree.flatten((mesh, x))
-        flags = jax.tree.leaves(is_batched)
-        if not size:
-            return jnp.zeros((0, x.shape[-2]), jnp.int32), True
-        if not any(flags[:-1]):
-            return find(mesh, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1]), True
-
-        def member(i: Array) -> Array:
-            own = [leaf[i] if flag else leaf for leaf, flag in zip(leaves, flags)]
-            return find(*jax.tree.unflatten(structure, own))
-
-        return lax.map(member, jnp.arange(size)), True
-
-    return find
-
-
-def _find(search: Search, vertices: Array, cells: Array, x: Array, request: Request) -> Array:
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _find(in_blocks: bool, mesh: tuple[Search, Array, Array], x: Array, request: Request) -> Array:
+    search, vertices, cells = mesh
     drift, (lower, upper) = _drift(search, vertices, len(x)), search.tree.bounds
     rounding = float(4 * np.finfo(vertices.dtype).eps + request.rounding)
     slack = rounding * jnp.maximum(abs(lower), abs(upper))
 
-    def walk_on(state: Array, point: Vector, share: int = _STRAGGLERS) -> Array:
+    def walk_on(
+        state: Array, point: Vector, share: int = _STRAGGLERS if in_blocks else len(x) + 1
+    ) -> Array:
         """Walk until at most one query in `share` is still on its way."""
 
         def goes_on(carry: tuple[Array, Array]) -> Array:
@@ -153,12 +124,13 @@ def _find(search: Search, vertices: Array, cells: Array, x: Array, request: Requ
     point = list(x.T)
     plausible = _in_box(point, lower, upper, slack + drift)
     state = jnp.where(plausible, walk.heading(_start(search, point)), walk.LOST)
-    if len(x) > 2 * _WALK_BLOCK:
+    if in_blocks and len(x) > 2 * _WALK_BLOCK:
         state = walk_on(state, point, share=8)
-    state = lanes.finish(walk_on, walk.is_walking, state, x, _WALK_BLOCK)
-    state = lanes.finish(exactly, is_lost, jnp.where(plausible, state, _OUTSIDE), x, _TREE_BLOCK)
+    state = lanes.finish(walk_on, walk.is_walking(state), state, x, _WALK_BLOCK, in_blocks)
+    state = jnp.where(plausible, state, _OUTSIDE)
+    state = lanes.finish(exactly, is_lost(state), state, x, _TREE_BLOCK, in_blocks)
     if request.closest:
-        return lanes.finish(beyond, lambda state: state < 0, state, x, _TREE_BLOCK)
+        return lanes.finish(beyond, state < 0, state, x, _TREE_BLOCK, in_blocks)
     return state
 
 
