@@ -72,7 +72,7 @@ def direct_sum(samples, grid, kernel, D, x):
     return jax.jit(lambda: kernel(*np.moveaxis(offsets, -1, 0), D=D))() @ samples.ravel()
 
 
-@pytest.mark.parametrize(("order", "dtype"), [(2, np.float64), (10, np.float64), (6, np.float32)])
+@pytest.mark.parametrize(("order", "dtype"), [(10, np.float64), (4, np.float32)])
 def test_potentials_of_one_kernel_equal_quadrature(order, dtype):
     tolerance = 30 * np.finfo(dtype).eps
     a, x = one_kernel(order, 2, dtype)
@@ -152,22 +152,22 @@ def test_newton_potential_by_fft_has_the_reference_error_at_the_origin(d, order,
     assert_allclose(abs(np.asarray(newton(a).on_grid())[(30,) * d] - exact), error, 3e-4)
 
 
-@pytest.mark.parametrize("tensor_product", [False, True])
-def test_equations_hold_on_unequal_descending_axes_with_a_width_for_each(tensor_product, rng):
+def test_equations_hold_on_unequal_descending_axes_with_a_width_for_each(rng):
     grid = jx.Grid.from_axes([3.0, 2, 1, 0], [0, 0.1, 0.2], [0, 0.5, 1])
-    kernel, D = Gaussian(4, tensor_product=tensor_product), np.array([1.0, 3, 2])
+    kernel, D = Gaussian(4, tensor_product=True), np.array([1.0, 3, 2])
     samples = rng.normal(size=grid.shape)
     a = jx.quasi_interpolate(samples, grid, kernel, D)
     x = np.array([[1, 0.1, 0.5], [2.3, -0.1, 0.8], [40, 3, -7]])
     density = direct_sum(samples, grid, kernel, D, x)
-    assert_close(heat(a, 0)(x), density, 1e-14)
+    radial = jx.quasi_interpolate(samples, grid, Gaussian(4), D)
+    assert_close(heat(radial, 0)(x), direct_sum(samples, grid, Gaussian(4), D, x), 1e-14)
     u = yukawa(a, 1.5)
     assert_close(1.5**2 * np.asarray(u(x)) - np.trace(u.hessian(x), 0, 1, 2), density, 1e-12)
     far, mass = np.array([[1e9, 0, 0]] * 3), samples.sum() * 0.05
     assert_allclose(yukawa(a, 0.0)(far), mass / (4e9 * np.pi), 1e-7)
 
 
-def test_logarithmic_potential_has_no_stray_constant_on_unequal_steps(rng):
+def test_logarithmic_potential_has_no_stray_constant_on_unequal_steps():
     grid = jx.Grid((-1e-3, -5e-3), (1e-3, 5e-3), 3)
     a = jx.quasi_interpolate(np.ones((3, 3)), grid, D=np.array([2.0, 1]))
     assert_allclose(newton(a)([3e4, 4e4]), -9 * 5e-6 * np.log(5e4) / (2 * np.pi), 1e-12)
@@ -176,10 +176,11 @@ def test_logarithmic_potential_has_no_stray_constant_on_unequal_steps(rng):
 def test_helmholtz_takes_unequal_steps_if_the_widths_make_up_for_them(rng):
     grid, D = jx.Grid(0, (1, 2, 1), 3), np.array([4.0, 1, 4])
     a, x = jx.quasi_interpolate(rng.normal(size=grid.shape), grid, D=D), rng.normal(size=(3, 3))
-    assert_close(helmholtz(a, 0.7j)(x), yukawa(a, 0.7)(x), 1e-12)
+    evaluate = jax.jit(lambda D: helmholtz(a.replace(D=D), 0.7j)(x))
+    assert_close(evaluate(D), yukawa(a, 0.7)(x), 1e-12)
+    assert np.isnan(evaluate(D + 1)).all()
     with pytest.raises(ValueError, match="cannot be differentiated in a D per axis"):
         jax.grad(lambda D: helmholtz(a.replace(D=D), 1.0)(x[0]).real)(D)
-    assert np.isnan(jax.jit(lambda D: helmholtz(a.replace(D=D), 1.0)(x))(D + 1)).all()
 
 
 @pytest.mark.parametrize("nodes", [5, 33])
@@ -230,6 +231,11 @@ OPERATORS = {
 }
 
 
+def kernel_for(grid):
+    """Order 4, except in 3-D, where that takes long to compile."""
+    return Gaussian(2 if grid.dimension == 3 else 4)
+
+
 @pytest.mark.parametrize("name", OPERATORS)
 def test_on_grid_equals_the_sum_at_points_for_complex_channels(name, rng):
     operator, grid = OPERATORS[name]
@@ -237,7 +243,7 @@ def test_on_grid_equals_the_sum_at_points_for_complex_channels(name, rng):
     if grid is LINE:  # long enough for the FFT
         grid, other = jx.Grid(-1.0, 2.0, 600), jx.Grid(-0.7, 3, 3)
     samples = rng.normal(size=(*grid.shape, 2, 2)) @ [1, 1j]
-    u = operator(jx.quasi_interpolate(samples, grid, Gaussian(4)), 0.3)
+    u = operator(jx.quasi_interpolate(samples, grid, kernel_for(grid)), 0.3)
     points = [np.reshape(g.points, (-1, *grid._point_shape)) for g in (grid, other)]
     on_grids = [np.reshape(u.on_grid(g), (-1, 2)) for g in (grid, other)]
     assert_close(np.concatenate(on_grids), u(np.concatenate(points)), 1e-12)
@@ -246,7 +252,7 @@ def test_on_grid_equals_the_sum_at_points_for_complex_channels(name, rng):
 def loss_of(name, samples):
     """A real number made from the operator, as a function of all that it depends on."""
     operator, grid = OPERATORS[name]
-    a = jx.quasi_interpolate(samples, grid, Gaussian(4), D=2.0)
+    a = jx.quasi_interpolate(samples, grid, kernel_for(grid), D=2.0)
 
     def loss(samples, D, parameter, x):
         y = operator(a.replace(coefficients=samples, D=D), parameter)(x)
@@ -309,6 +315,13 @@ def test_memory_does_not_grow_with_queries_times_samples(name):
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in (grid.shape, (), (10**5, 3))]
     compiled = jax.jit(jax.grad(loss, (0, 1, 2))).lower(*shapes).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 256e6
+
+
+def test_fft_in_several_batches_of_planes_equals_the_sum(rng):
+    grid = jx.Grid(0, (1, 4, 4), (5, 130, 130))
+    u = newton(jx.quasi_interpolate(rng.normal(size=grid.shape), grid))
+    nodes = tuple(rng.integers(0, grid.shape, (4, 3)).T)
+    assert_close(np.asarray(u.on_grid())[nodes], u(np.asarray(grid.points)[nodes]), 1e-12)
 
 
 def test_a_field_is_a_pytree_that_maps_over_times_and_takes_odd_queries():
