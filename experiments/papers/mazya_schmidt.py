@@ -128,7 +128,7 @@ def run(output: Path, quick: bool) -> dict[str, Any]:
         header = ["h", "D", "printed", "computed", "40 digits"]
         print_table(f"Table {table}: {problem}, {KERNELS[table]!r}", header, rows)
 
-    figure = new_figure(12, 7)
+    figure = new_figure(11.4, 6.2)
     top, bottom = figure.subplots(2, 3)
     for draw, axes in zip((draw_kernels, draw_theta, draw_saturation), top):
         draw(axes)

@@ -55,7 +55,7 @@ class Anisotropic(Kernel):
                 )
 
     @property
-    def order(self) -> float:  # type: ignore[override]
+    def order(self) -> float:
         """The order of convergence."""
         return self.kernel.order
 

@@ -142,7 +142,7 @@ class QuasiInterpolant(Approximant):
         unit = np.ones(self.grid.dimension)
         spread = unit if is_traced(self.kernel) else self.kernel._spread(unit)
         limits = self._limits(self.windows[-1]) / spread
-        return limits if np.ndim(self.D) else float(limits.min())
+        return limits if self.D is not None and self.D.ndim else float(limits.min())
 
     def _limits(self, window: Window) -> np.ndarray:
         kernel = self.kernel._isotropic

@@ -49,7 +49,7 @@ class BSpline(Kernel):
         self.degree, self.prefilter = check_integer(degree, "degree", 0), bool(prefilter)
 
     @property
-    def order(self) -> int:  # type: ignore[override]
+    def order(self) -> int:
         """The order of convergence."""
         return self.degree + 1 if self.prefilter else min(self.degree + 1, 2)
 

@@ -94,11 +94,12 @@ class Gaussian(ScaledKernel):
 
         right = run(first if width % 2 else right_first[0], right_ratio)[width % 2 :]
         gaussians = run(first, left_ratio)[::-1] + right
+        degree, alpha = label
         inverse, log_scale, taps = 1 / D, jnp.log(D) / 2, []
         for j, gaussian in enumerate(gaussians):
             squared = (offset - j) ** 2 * inverse
             tap = _known_exponential(-squared - log_scale, gaussian)
-            taps.append(laguerre(*label, _capped(squared)) * tap if label[0] else tap)
+            taps.append(laguerre(degree, alpha, _capped(squared)) * tap if degree else tap)
         return taps
 
 

@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -28,7 +28,13 @@ class Kernel(eqx.Module):
         order: The order of convergence, until the error saturates.
     """
 
-    order: eqx.AbstractVar[float]
+    if TYPE_CHECKING:  # A field, a class variable or a property may provide it.
+
+        @property
+        def order(self) -> float: ...
+
+    else:
+        order: eqx.AbstractVar[float]
 
     _has_D: ClassVar[bool] = True
     # Whether weights are zero at nodes, so that a missing sample there must not spoil the sum.

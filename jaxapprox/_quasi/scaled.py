@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -20,7 +20,13 @@ _FARTHEST = 2.0**20
 class ScaledKernel(Kernel):
     """A kernel that D widens by the factor √D."""
 
-    tensor_product: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # A field or a class variable may provide it.
+
+        @property
+        def tensor_product(self) -> bool: ...
+
+    else:
+        tensor_product: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
     def _profile(self, squared: Any, dimension: int) -> Any:

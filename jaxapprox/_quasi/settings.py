@@ -113,7 +113,9 @@ def windows_for(kernel: Kernel, D: Any, max_D: Any, axes: Sequence[Axis], tol: f
 
 def within_halo(windows: Windows, axes: Sequence[Axis]) -> Windows:
     """The windows, cut down to the samples that are stored beyond the grid."""
-    limits = [2 * axis.halo + 2 if axis.boundary == "sample" else np.inf for axis in axes]
+    limits: list[Any] = [
+        2 * axis.halo + 2 if axis.boundary == "sample" else np.inf for axis in axes
+    ]
     return tuple(dict.fromkeys(tuple(map(min, window, limits)) for window in windows))
 
 

@@ -150,7 +150,8 @@ def scatter(
 
     def add_chunk(flat: Array, positions: Arrays, values: Arrays) -> Array:
         points = _Points(plan, window, [*positions, *variables[d:]])
-        corner, rows = points.corner(strides), {}
+        corner = points.corner(strides)
+        rows: dict[Factors, Array] = {}
         for by, value in zip(derivatives, values):
             for term in plan.terms(by):
                 row = points.vectors(term[-1])[:, :, None] * value[:, None, :]
