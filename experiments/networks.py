@@ -50,7 +50,7 @@ def matched(size: int, encoder: Any, inputs: int, depth: int, outputs: int, seed
 
 @eqx.filter_jit
 def train(
-    network: Network, data: Any, validation: Any, rate: Array, batches: Array
+    network: Network, data: Any, validation: Any, rate: Any, batches: Any
 ) -> tuple[Network, Array]:
     """Adam with a falling rate on the squared error: the best network, and the validation errors.
 
@@ -84,7 +84,7 @@ def train(
 
 
 @eqx.filter_jit
-def predict(network: Network, x: Array) -> Array:
+def predict(network: Network, x: Any) -> Array:
     """`network(x)`, compiled as a whole."""
     return network(x)
 

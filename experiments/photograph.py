@@ -39,13 +39,13 @@ def run(output: Path, quick: bool = False) -> dict[str, float]:
         return best, np.asarray(history), time.process_time() - began
 
     names = ["FeatureGrid, MLP", "MLP", "Fourier features, MLP"][: 2 if quick else 3]
-    figure = new_figure(10, 2.3)
+    figure = new_figure(9, 2)
     *panels, curves = figure.subplots(1, len(names) + 2)
     _show(panels[0], image, "Photograph")
     rows, numbers = [], {}
     for name, panel in zip(names, panels[1:]):
         trials = {rate: trained(name, 0, rate) for rate in (RATES[1:3] if quick else RATES)}
-        rate = min(trials, key=lambda rate: np.nanmin(trials[rate][1]))  # noqa: B023
+        rate = min(trials, key=lambda rate: np.nanmin(trials[rate][1]))
         runs = [trials[rate], *(trained(name, seed, rate) for seed in range(1, seeds))]
         pictures = [np.asarray(predict(best, x)) for best, _, _ in runs]
         seen, unseen = (
@@ -62,7 +62,7 @@ def run(output: Path, quick: bool = False) -> dict[str, float]:
         rows,
     )
     curves.set(xlabel="step", ylabel="validation PSNR, dB")
-    curves.legend(fontsize=6)
+    curves.legend(fontsize=5, loc="lower right")
     save_figure(figure, output, "photograph")
     return numbers
 
@@ -89,7 +89,7 @@ def _decibels(mean_square: Any) -> Any:
 
 def _show(axes: Any, image: np.ndarray, title: str) -> None:
     axes.imshow(image.clip(0, 1))
-    axes.set_title(title, fontsize=8)
+    axes.set_title(title, fontsize=7)
     axes.axis("off")
 
 

@@ -27,21 +27,23 @@ def run(output: Path, quick: bool = False) -> dict[str, float]:
     """Tune both kinds of weights. The quick run leaves out the step."""
     figure = new_figure(11, 3)
     axes = figure.subplots(1, 4)
-    cases = {"checkerboard": (checkerboard, jx.Grid(0, 1, (9, 9) if quick else (21, 21)))}
+    cases: dict[str, Any] = {
+        "checkerboard": (checkerboard, jx.Grid(0, 1, (9, 9) if quick else (21, 21)))
+    }
     if not quick:
         cases["step"] = (step, jx.Grid(0.0, 1.0, 13))
     numbers, rows = {}, []
     for name, (f, grid) in cases.items():
-        mesh, options = jx.Mesh.from_grid(grid), {"subdivisions": 2 if quick else 8}
+        mesh, parts = jx.Mesh.from_grid(grid), 2 if quick else 8
         fine = (
             jx.Grid(0.0, 1.0, 2001)
             if name == "step"
             else jx.Grid(0, 1, (50, 50) if quick else (200, 200))
         )
-        tuned = jx.tune_weights(f, mesh, "overshoot", **options).value
+        tuned = jx.tune_weights(f, mesh, "overshoot", subdivisions=parts).value
         plain = np.eye(len(tuned))[0]
         for k, (label, weights) in enumerate({"L2": plain, "tuned": np.asarray(tuned)}.items()):
-            a = jx.project(f, mesh, weights, **options)
+            a = jx.project(f, mesh, weights, subdivisions=parts)
             values, coefficients = np.asarray(a(fine.points)), np.asarray(a.coefficients)
             overshoot = max(coefficients.max() - 1, -coefficients.min(), 0.0)
             error = np.sqrt(np.mean((values - np.asarray(f(fine.points))) ** 2))

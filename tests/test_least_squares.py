@@ -57,9 +57,10 @@ def test_every_family_equals_a_dense_solve_and_bridges_a_gap(name):
 
 def test_channels_have_their_own_gaps_and_may_be_complex():
     y = np.stack([np.where(X[:, 0] < 0.1, np.nan, Y), Y + 1j * NOISE], axis=1)
-    both = jx.least_squares(LINEAR, X.reshape(40, 50, 2), y.reshape(40, 50, 2), 1e-3).coefficients
+    like = SPACES["quadratic"]()
+    both = jx.least_squares(like, X.reshape(40, 50, 2), y.reshape(40, 50, 2), 1e-3).coefficients
     first, real, imaginary = (
-        jx.least_squares(LINEAR, X, part, 1e-3, ONES).coefficients
+        jx.least_squares(like, X, part, 1e-3, ONES).coefficients
         for part in (y[:, 0].real, Y, NOISE)
     )
     np.testing.assert_allclose(both, np.c_[first, real + 1j * imaginary], atol=1e-10)

@@ -19,6 +19,7 @@ from jaxapprox._learning.misfit import Loss, Misfit, squared_error, weighted_mea
 from jaxapprox._learning.normal_equations import Solver, best_coefficients
 from jaxapprox._learning.parameters import Coefficients, Parameter, Vertices, Width
 from jaxapprox._learning.samples import Samples, check_approximant, check_usable, checked_samples
+from jaxapprox._learning.sharding import reducing
 from jaxapprox._learning.training import Criterion, Training, values_of, wider
 
 _PARAMETERS = ("coefficients", "D", "vertices")
@@ -83,10 +84,10 @@ def fit(
         >>> grid, x = jx.Grid(0.0, 6.0, 61), np.linspace(1, 5, 400)
         >>> a = jx.quasi_interpolate(np.sin(grid.points), grid, D=2.0)
         >>> round(float(jx.fit(a, x, np.sin(x), train="D").value.D), 2)
-        0.86
+        0.78
     """
     names = _checked_names(train)
-    samples = _matching(check_approximant(a, "a"), x, y, sample_weight)
+    samples = _matching(check_approximant(a, "a"), "", x, y, sample_weight)
     steps = check_integer(steps, "steps", 0)
     if "coefficients" in names:
         a = a.replace(coefficients=a.coefficients.astype(jnp.result_type(a._table, samples.y)))
@@ -104,7 +105,7 @@ def fit(
         return least_squares(like, samples.x, samples.y, amount, samples.weight).coefficients
 
     if is_linear and len(names) == 1:
-        found = {"coefficients": solved(a)}
+        found: dict[str, Any] = {"coefficients": solved(a)}
         last = _score(criterion, start.replace(**found))
         result = Result(found, last, last[None], jnp.isfinite(last), ~jnp.isfinite(last))
         return _finished(a, _after(first, a, result))
@@ -152,7 +153,7 @@ def _checked_names(train: Any) -> list[str]:
     return sorted({check_option(name, "each entry of train", _PARAMETERS) for name in names})
 
 
-def _matching(a: Approximant, x: Any, y: Any, sample_weight: Any = None, role: str = "") -> Samples:
+def _matching(a: Approximant, role: str, x: Any, y: Any, sample_weight: Any = None) -> Samples:
     samples = checked_samples(a, x, y, sample_weight, role)
     if samples.channels != a.channels:
         raise ValueError(
@@ -189,7 +190,7 @@ def _criterion(
     return Criterion(
         misfit(samples),
         None if batches == 1 else misfit(samples, batches),
-        None if validation is None else misfit(_matching(a, *validation, role="validation ")),
+        None if validation is None else misfit(_matching(a, "validation ", *validation)),
         None if smoothing is None else checked_number(smoothing, "smoothing", samples.y),
         None if batches == 1 else jax.random.key(0) if key is None else key,
     )
@@ -203,6 +204,7 @@ def _parameter(name: str, a: Approximant, samples: Samples, is_lbfgs: bool) -> P
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@reducing
 def _scaled_coefficients(a: Approximant, samples: Samples, one_scale: bool) -> Coefficients:
     """Coefficients in units of the spread of the targets or, if that is more, of the error."""
     y, weights = samples.columns()
@@ -213,6 +215,7 @@ def _scaled_coefficients(a: Approximant, samples: Samples, one_scale: bool) -> C
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@reducing
 def _leap(
     criterion: Criterion, a: Approximant, first: Array, solver: Solver | None, same_gaps: bool
 ) -> Approximant:

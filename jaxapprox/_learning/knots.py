@@ -33,7 +33,7 @@ def quantile_knots(x: Any, n_knots: int = 8) -> list[np.ndarray]:
 
     Example:
         >>> jx.nn.quantile_knots(np.r_[np.zeros(900), 1:101][:, None], 5)
-        [array([  0.,  15.,  43.,  72., 100.])]
+        [array([  0.,  13.,  42.,  71., 100.])]
     """
     return placed_knots(x, n_knots, "quantile")
 

@@ -59,7 +59,7 @@ class _State(NamedTuple):
     best: Any
     least: Array
     history: Array
-    count: Array  # points visited, the start included
+    visits: Array  # points visited, the start included
     checks: Array  # entries of the history
     stale: Array  # checks since the best one
     quiet: Array  # steps in a row that changed almost nothing
@@ -135,7 +135,7 @@ def report_failure(result: Result, operator: str, advice: str) -> None:
 def _advance_with_progress(run: _Run, state: _State, progress: bool | None) -> _State:
     """Run the loop in stretches, between which the bar moves and Ctrl-C is heard."""
     state = _advance(run, state, 1, True)
-    delay, count, stretch = 0 if progress else _LONG_RUN_SECONDS, int(state.count), 1
+    delay, count, stretch = 0 if progress else _LONG_RUN_SECONDS, int(state.visits), 1
     with tqdm(total=run.steps, unit="step", delay=delay, disable=progress is False) as bar:
         while count <= run.steps and not (bool(state.converged) or bool(state.diverged)):
             if state.cramped:
@@ -143,7 +143,7 @@ def _advance_with_progress(run: _Run, state: _State, progress: bool | None) -> _
                 state = state._replace(cramped=~state.cramped)
             began = time.perf_counter()
             state = _advance(run, state, min(count + stretch, run.steps + 1), True)
-            taken, count = int(state.count) - count, int(state.count)
+            taken, count = int(state.visits) - count, int(state.visits)
             bar.set_postfix(loss=float(state.least), refresh=False)
             bar.update(taken)
             stretch *= 2 if time.perf_counter() - began < _REFRESH_SECONDS else 1
@@ -164,22 +164,22 @@ def _initial(run: _Run) -> _State:
 def _advance(run: _Run, state: _State, until: int, can_widen: bool) -> _State:
     def goes_on(state: _State) -> Array:
         ended = state.converged | state.diverged | (state.cramped & can_widen)
-        return (state.count < until) & ~ended
+        return (state.visits < until) & ~ended
 
     return lax.while_loop(goes_on, lambda state: _step(run, state), state)
 
 
 def _step(run: _Run, state: _State) -> _State:
     new, memory, resting, blocked = run.stepper.step(
-        run.objective, state.here, state.memory, state.count
+        run.objective, state.here, state.memory, state.visits
     )
-    small = resting & (state.count > 0) & _changed_little(run, state.here, new)
+    small = resting & (state.visits > 0) & _changed_little(run, state.here, new)
     quiet = jnp.where(small, state.quiet + 1, 0)
-    settled, last = quiet >= run.stepper.quiet_steps, state.count == run.steps
+    settled, last = quiet >= run.stepper.quiet_steps, state.visits == run.steps
 
     score, due = new.value, is_finite(new)
     if run.objective.period is not None:
-        due &= (state.count % run.objective.period == 0) | last | settled
+        due &= (state.visits % run.objective.period == 0) | last | settled
         score = lax.cond(
             due, lambda: run.objective.score(new.point).astype(run.dtype), lambda: score
         )
@@ -189,7 +189,7 @@ def _step(run: _Run, state: _State) -> _State:
     stale = jnp.where(better, 0, state.stale + due)
     history = state.history.at[state.checks].set(jnp.where(due, score, jnp.nan), mode="drop")
     stopped = settled | (stale >= run.patience)
-    first = jnp.where(state.count == 0, new.value, state.first)
+    first = jnp.where(state.visits == 0, new.value, state.first)
     # A validation score that rises while the loss falls is overfitting, not divergence.
     risen = (last | stopped) & (score - history[0] > jnp.abs(history[0])) & (new.value > first)
     diverged = broken | risen | (settled & blocked)
@@ -200,7 +200,7 @@ def _step(run: _Run, state: _State) -> _State:
         best=optax.tree.where(better, new.point, state.best),
         least=jnp.where(better, score, state.least),
         history=history,
-        count=state.count + 1,
+        visits=state.visits + 1,
         checks=state.checks + due,
         stale=stale,
         quiet=quiet,

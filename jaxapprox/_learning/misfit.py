@@ -1,6 +1,5 @@
 """How far an approximant is from samples, under the default loss or a user's."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax import Array
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.checks import real_dtype
 from jaxapprox._learning.samples import Samples
-from jaxapprox._learning.sparse import dealt
+from jaxapprox._learning.sharding import dealt, hand_size
 from jaxapprox._learning.tune import ScalarFunction
 
 Loss = Callable[[Array, Array], Any]
@@ -31,7 +30,7 @@ class Misfit(eqx.Module):
     batches: int = eqx.field(static=True)
 
     def __init__(self, samples: Samples, loss: Loss, dtype: Any, batches: int = 1) -> None:
-        shape = (-(-len(samples.y) // batches), *samples.channels)
+        shape = (hand_size(len(samples.y), batches), *samples.channels)
 
         def reduced(prediction: Array, target: Array, weights: Array) -> Array:
             terms = jnp.asarray(loss(prediction, target))
@@ -71,7 +70,7 @@ def weighted_mean(columns: Array, weights: Array) -> Array:
 
 def _drawn(arrays: tuple[Array, ...], batches: int, key: Array) -> tuple[Array, ...]:
     """One random row from every run of `batches` rows, which keeps a sharded batch in place."""
-    choice = jax.random.randint(key, (math.ceil(len(arrays[0]) / batches),), 0, batches)
+    choice = jax.random.randint(key, (hand_size(len(arrays[0]), batches),), 0, batches)
     return tuple(jax.vmap(lambda run, k: run[k])(dealt(array, batches), choice) for array in arrays)
 
 

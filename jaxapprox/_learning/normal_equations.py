@@ -16,6 +16,7 @@ from jaxapprox._core.outside import Fill, Policy
 from jaxapprox._core.solve import Operator, default_tolerance, solve_positive_definite
 from jaxapprox._learning import layout, preconditioners
 from jaxapprox._learning.samples import Samples
+from jaxapprox._learning.sharding import reducing
 from jaxapprox._learning.sparse import Design, Rows
 from jaxapprox._quasi.approximant import QuasiInterpolant
 
@@ -43,7 +44,8 @@ class Solver(eqx.Module):
         self.cells = None if small else layout.lattice_cells(like)
 
 
-@functools.partial(jax.jit, static_argnames="same_gaps")
+@functools.partial(jax.jit, static_argnums=4)
+@reducing
 def best_coefficients(
     like: Approximant, samples: Samples, smoothing: Array, solver: Solver, same_gaps: bool
 ) -> Array:

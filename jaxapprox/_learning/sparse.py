@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxapprox._core.approximant import Approximant, stencil_at, with_fields
 from jaxapprox._core.gather import add_at, take, total
+from jaxapprox._learning.sharding import dealt
 
 # Longer rows are neither unrolled nor stored for all samples at once.
 _SHORT_ROW = 32
@@ -111,15 +112,6 @@ class Design(eqx.Module):
 
         zero = jax.eval_shape(of_chunk, *whole)
         return lax.fori_loop(0, count, add, jnp.zeros(zero.shape, zero.dtype))
-
-
-def dealt(array: Array, hands: int) -> Array:
-    """Rows dealt in turn onto a new second axis, and filled up with zeros.
-
-    Each hand takes rows from every part of the array, so it is sharded as the array is.
-    """
-    padding = [(0, -len(array) % hands)] + [(0, 0)] * (array.ndim - 1)
-    return jnp.pad(array, padding).reshape(-(-len(array) // hands), hands, *array.shape[1:])
 
 
 def _scatters(width: int, size: int) -> bool:

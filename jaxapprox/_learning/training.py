@@ -13,6 +13,7 @@ from jaxapprox._core.approximant import Approximant, with_fields
 from jaxapprox._learning.misfit import Misfit
 from jaxapprox._learning.normal_equations import Solver, best_coefficients, roughness_rows
 from jaxapprox._learning.parameters import Parameter, Width
+from jaxapprox._learning.sharding import reducing
 from jaxapprox._learning.steppers import Objective
 from jaxapprox._quasi.approximant import QuasiInterpolant
 
@@ -38,6 +39,7 @@ class Criterion(eqx.Module):
     smoothing: Array | None
     key: Array | None
 
+    @reducing
     def loss(self, a: Approximant, count: Array | None = None) -> Array:
         """The training loss: at step `count`, or on all the data."""
         if self.minibatch is None or self.key is None or count is None:
@@ -50,6 +52,7 @@ class Criterion(eqx.Module):
         penalty = self.smoothing * jnp.real(bends * jnp.conj(bends)).sum()
         return value + (penalty / self.misfit.samples.columns()[1].sum()).astype(value.dtype)
 
+    @reducing
     def score(self, a: Approximant) -> Array:
         """The figure by which the best approximant is picked."""
         return self.loss(a) if self.validation is None else self.validation(a)

@@ -87,6 +87,7 @@ def tune(
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of the parameters, got {loss!r:.60}.")
+    structure: Any
     leaves, structure = jax.tree.flatten(params, is_leaf=lambda x: isinstance(x, Constrained))
     frees = list(map(_free, leaves))
     tuned = [leaf for leaf, free in zip(leaves, frees) if free is not None]

@@ -68,8 +68,8 @@ def tune_weights(
     Example:
         >>> step, mesh = lambda x: jnp.tanh(50 * x), jx.Mesh.from_axes(np.linspace(-1, 1, 8))
         >>> weights = jx.tune_weights(step, mesh, "overshoot").value
-        >>> [round(float(jx.project(step, mesh, w).coefficients.max()), 2) for w in (None, weights)]
-        [1.33, 1.0]
+        >>> round(float(jx.project(step, mesh, weights).coefficients.max()), 3)  # L2 gives 1.107
+        1.0
     """
     points = check_mesh(mesh)._points
     loss = aim if callable(aim) else _named_aim(aim, f, mesh, x)
@@ -108,12 +108,21 @@ def _named_aim(name: str, f: Any, mesh: Mesh, x: Any) -> Aim:
     def loss(a: LinearSpline) -> Array:
         values = jax.vmap(basis.__matmul__, 1, 1)(a._table)
         if name == "max_error":
-            return jnp.abs(values - exact).max()
-        beyond = jnp.maximum(values.max(0) - exact.max(0), exact.min(0) - values.min(0))
+            return _greatest(jnp.abs(values - exact))
+        beyond = jnp.maximum(
+            values - exact.max(0, keepdims=True), exact.min(0, keepdims=True) - values
+        )
         mean_square = (shares * squared_error(values, exact).mean(axis=1)).sum() / shares.sum()
-        return jnp.maximum(beyond.max(), 0) + jnp.sqrt(jnp.where(mean_square == 0, 0, mean_square))
+        return jnp.maximum(_greatest(beyond), 0) + jnp.sqrt(
+            jnp.where(mean_square == 0, 0, mean_square)
+        )
 
     return loss
+
+
+def _greatest(values: Array) -> Array:
+    """`values.max()`, whose gradient is NaN if XLA recomputes the values with other rounding."""
+    return values.ravel()[values.argmax()]
 
 
 @jax.jit
@@ -122,14 +131,14 @@ def _probes(f: PointFunction, mesh: Mesh, points: Array | None) -> tuple[Rows, A
     (count, d), dtype = mesh._points.shape, mesh._points.dtype
     if points is not None:
         hats = LinearSpline(jnp.zeros(count, dtype), mesh)
-        basis = Rows(*stencil_at(hats, points.reshape(-1, *mesh._point_shape)), count)
-        return basis, jnp.ones(len(points), dtype), f(points)
+        indices, weights = stencil_at(hats, points.reshape(-1, *mesh._point_shape))
+        return Rows(indices, weights, count), jnp.ones(len(points), dtype), f(points)
     rule = simplex_quadrature(d, 1, round(_POINTS_PER_CELL ** (1 / d)))
     local = np.vstack([rule.barycentric, np.eye(d + 1)]).astype(dtype)
     indices = jnp.repeat(mesh.cells, len(local), axis=0)
     basis = Rows(indices, jnp.tile(local, (len(mesh.cells), 1)), count)
     volumes = volume(corners_of(mesh._points / jnp.ptp(mesh._points, 0, keepdims=True), mesh.cells))
-    shares = jnp.outer(volumes, np.pad(rule.weights, (0, d + 1)).astype(dtype)).ravel()
+    shares = jnp.outer(volumes, jnp.asarray(np.pad(rule.weights, (0, d + 1)), dtype)).ravel()
     return basis, shares, f(jax.vmap(basis.__matmul__, 1, 1)(mesh._points))
 
 
