@@ -1,5 +1,6 @@
 """Sorokina and Zeilfelder: the norm, the order and the error bound of each spline scheme."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def franke_error(scheme: str, cells: int) -> float:
 def cardinal_splines(scheme: Any, per_cell: int) -> np.ndarray:
     """The spline of each unit sample on 6 × 6 cells, of shape `(rows, columns, *samples)`."""
     grid = sample_grid(scheme, 6)
-    units = np.eye(np.prod(grid.shape)).reshape(grid.shape * 2)
+    units = np.eye(math.prod(grid.shape)).reshape(grid.shape * 2)
     x = unit_square(6 * per_cell + 1).points
     return np.asarray(jx.quadratic_spline(units, grid, scheme)(x))
 

@@ -4,32 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 
-def apart(function: Callable[..., Any], *arguments: Any, native: bool = False) -> Any:
-    """A call that XLA does not fuse with its surroundings.
-
-    With `native` it becomes one function on one core, which is the only fast form of a scalar loop.
-    It must then return one array.
-    """
-    if not native:
-        return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
-    result = jax.jit(lambda *given: _depending_on(given, function(*given)))(*arguments)
-    return set_xla_metadata(result, inlineable="false", xla_cpu_small_call="true")
-
-
-def _depending_on(arguments: Any, result: Array) -> Array:
-    """`result`, with a use of every argument that XLA cannot remove.
-
-    XLA aborts the process if its simplifications leave a native call with an unused argument.
-    """
-    used = sum(x[(0,) * x.ndim] != 0 for x in jax.tree.leaves(arguments) if x.size)
-    return write(result, jnp.minimum(used, 0), result[0]) if result.size else result
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that XLA does not fuse with its surroundings."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
 def read(array: Array, index: Array) -> Array:

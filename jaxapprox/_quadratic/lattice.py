@@ -61,8 +61,12 @@ class Elements(Rule):
             distances.append(jnp.where(local < 0, -local, local))
             steps.append(jnp.where(local < 0, np.int32(-stride), np.int32(stride)))
         first = distances[0] > distances[1]
-        a, c = jnp.where(first, *distances[::-1]), 1 - jnp.where(first, *distances)
-        out, along = jnp.where(first, *steps), jnp.where(first, *steps[::-1])
+
+        def larger_first(x: Array, y: Array) -> tuple[Array, Array]:
+            return jnp.where(first, x, y), jnp.where(first, y, x)
+
+        (larger, a), (out, along) = larger_first(*distances), larger_first(*steps)
+        c = 1 - larger
         aa, cc = 0.25 * a * a, 0.25 * c * c
 
         def square(z: Array) -> Array:

@@ -85,7 +85,8 @@ class _Potential(Separable):
         farthest = jnp.maximum(upper, last - lower) * steps
         early = widths.min() + jnp.sum(nearest**2) / _ARRIVAL
         reach = widths.max() + jnp.sum(farthest**2)
-        late, kappa = reach * math.exp(self._margin(dtype)), 0.0
+        late = reach * math.exp(self._margin(dtype))
+        kappa: Any = 0.0
         if self.kappa is not None:
             kappa = self.kappa.astype(dtype) * self._unit
             lifetime = lax.stop_gradient(kappa) ** -2
