@@ -126,7 +126,7 @@ def test_accelerators_get_no_loop_over_points(rng):
 ON_TWO_DEVICES = """
 import jax, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-from tests.test_gather import assert_trees_close, by_rule, gradient, inputs, plain
+from tests.test_gather import assert_trees_close, by_rule, gradient, inputs, listed, plain
 
 jax.config.update("jax_enable_x64", True)
 table, u, v = z = inputs(np.random.default_rng(0), 64)
@@ -137,7 +137,8 @@ compiled = jax.jit(gradient(by_rule)).lower(*sharded).compile()
 assert "all-gather" not in compiled.as_text()
 assert_trees_close(compiled(*sharded), expected)
 specs = {"in_specs": (P(), P("points"), P("points")), "out_specs": P("points")}
-assert_trees_close(jax.jit(gradient(jax.shard_map(by_rule, mesh=mesh, **specs)))(*z), expected)
+for f in (by_rule, listed):
+    assert_trees_close(jax.jit(gradient(jax.shard_map(f, mesh=mesh, **specs)))(*z), expected)
 """
 
 

@@ -20,7 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 from jaxtyping import Float, Inexact, Int
 
-from jaxapprox._core.native import apart, lower_by_target, read, write
+from jaxapprox._core.native import apart, lower_by_target, read, varying_alike, write
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -97,11 +97,10 @@ def gather_by_rule(
 ) -> Inexact[Array, "n channels"]:
     """`gather_sum(table, *rule(*variables))`, with no index or weight stored for derivatives."""
     table = table.astype(jnp.result_type(table, *variables))
-    meshes = [jax.typeof(x).sharding.mesh for x in (table, *variables)]
-    if any(mesh.explicit_axes or mesh.manual_axes for mesh in meshes):
+    if any(jax.typeof(x).sharding.mesh.explicit_axes for x in (table, *variables)):
         # Here the layout on devices is part of the type, and JAX's own operations keep track of it.
         return _gather(False, table, *variables, rule=rule)
-    return _gather_p.bind(table, *jnp.broadcast_arrays(*variables), rule=rule)
+    return _gather_p.bind(*varying_alike([table, *jnp.broadcast_arrays(*variables)]), rule=rule)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +153,7 @@ def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array
 
 
 def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: int) -> Array:
-    table = jnp.zeros((rows, values.shape[1]), values.dtype)
+    table = jnp.zeros_like(values, shape=(rows, values.shape[1]))
     indices, weights = rule(*variables)
     if not one_cpu:
         updates = jnp.stack(weights, axis=1)[:, :, None] * values[:, None, :]

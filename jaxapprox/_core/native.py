@@ -1,6 +1,6 @@
-"""Control over how XLA compiles a loop for the CPU."""
+"""Tools for our own primitives, and for the loops that they compile to on a CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,13 @@ def read(array: Array, index: Array) -> Array:
 def write(array: Array, index: Array, value: Array) -> Array:
     """`array.at[index].set(value)` for one index that is not negative."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def varying_alike(operands: Sequence[Array]) -> list[Array]:
+    """Inside `shard_map`, a primitive's operands cast to vary over the same devices."""
+    own = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    missing = [tuple(frozenset().union(*own) - axes) for axes in own]
+    return [lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(operands, missing)]
 
 
 def lower_by_target(primitive: Primitive, compute: Callable[..., Any]) -> None:
