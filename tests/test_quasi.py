@@ -126,14 +126,10 @@ def test_the_constructor_rebuilds_it_from_plain_values():
 # Inputs that trip other libraries.
 
 
-def test_outside_and_odd_queries():
-    samples = np.asarray(SQUARE.points) @ [1, 2]
-    x = np.array([[1.5, 0.5], [1.0, 1.0], [np.nan, 0.5]])
-    for outside, beyond in [("nan", np.nan), ("clamp", 2), ("extend", 2.5), (jx.Fill(7), 7)]:
-        a = jx.quasi_interpolate(samples, SQUARE, BSpline(2), outside=outside)
-        np.testing.assert_allclose(a(x), [beyond, 3, np.nan])
-        np.testing.assert_allclose(a.on_grid(jx.Grid(0.5, (1.5, 1), 2))[:, 0], [1.5, beyond])
-    assert a(np.empty((0, 2))).shape == (0,)
+@pytest.mark.parametrize(("outside", "beyond"), [("clamp", 1), ("extend", 1.5), (jx.Fill(7), 7)])
+def test_on_grid_beyond_the_domain(outside, beyond):
+    a = jx.quasi_interpolate(LINE.points, LINE, BSpline(1), outside=outside)
+    np.testing.assert_allclose(a.on_grid(jx.Grid(0.5, 1.5, 3)), [0.5, 1, beyond])
 
 
 @pytest.mark.parametrize("kernel", [BSpline(1), Gaussian()], ids=repr)

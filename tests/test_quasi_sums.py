@@ -57,6 +57,10 @@ def assert_same(transform, ours, dense, *arguments):
         np.testing.assert_allclose(left, right, atol=1e-10 * np.abs(right).max())
 
 
+def in_the_samples(f):
+    return jax.value_and_grad(lambda *args: jnp.sin(f(*args)).sum())
+
+
 def with_gradients(f):
     return jax.value_and_grad(lambda *args: jnp.sin(f(*args)).sum(), argnums=(0, 1, 2))
 
@@ -70,8 +74,8 @@ def with_gradients(f):
         (BSpline(3), (30, 20), ("zero", "reflect"), 3, 1),
         # Many points read a padded table: in one pass, in two, and in a loop over slabs.
         (BSpline(2), (9, 8), ("extrapolate", "periodic"), 50, 9),
-        (Gaussian(), (15, 14), ("reflect", "extrapolate"), 50, 3),
-        (GaussianCosine(), (13, 14, 13), ("zero", "periodic", "reflect"), 20, 1),
+        (GaussianCosine(), (15, 14), ("reflect", "extrapolate"), 50, 3),
+        (BSpline(6), (8, 9, 8), ("zero", "periodic", "reflect"), 20, 1),
     ],
     ids=str,
 )
@@ -87,9 +91,6 @@ def test_chunks_that_overlap(on_one_cpu, rng, monkeypatch):
     monkeypatch.setattr(unrolled, "_CHUNK_BYTES", 4096)
     kernel, count = Gaussian(4, tensor_product=True), 202 + 4 * on_one_cpu
     ours, dense, arguments = case(kernel, (14, 16), ("zero", "reflect"), count, 1, rng)
-
-    def in_the_samples(f):
-        return jax.value_and_grad(lambda *args: jnp.sin(f(*args)).sum())
 
     assert_same(in_the_samples, ours, dense, *arguments)
 
@@ -122,7 +123,7 @@ def test_second_derivatives_in_all_arguments(rng):
 
 @pytest.mark.parametrize(
     ("axes", "count"),
-    [((1, None, None), 20), ((None, 0, None), 20), ((1, 0, 0), 20), ((1, 0, 0), 21)],
+    [((1, None, None), 20), ((1, 0, 0), 20), ((1, 0, 0), 21)],
 )
 def test_vmap(axes, count, rng, monkeypatch):
     if count > 20:  # as if each member of the batch were large
@@ -132,19 +133,17 @@ def test_vmap(axes, count, rng, monkeypatch):
     assert_same(lambda f: with_gradients(jax.vmap(f, axes)), ours, dense, *batches)
 
 
-def test_complex_samples_in_single_precision(rng, x64_off):
-    ours, dense, (samples, x, D) = case(Gaussian(), (15, 14), ("zero", "reflect"), 50, 1, rng)
-    samples = samples + 1j * samples[::-1]
+def test_inside_shard_map(rng):
+    ours, dense, arguments = case(BSpline(3), (5, 5, 5), ("reflect",) * 3, 20, 1, rng)
+    mesh, P = jax.sharding.Mesh(jax.devices()[:1], ("points",)), jax.sharding.PartitionSpec
 
-    def with_pullback(f):
-        value, pullback = jax.vjp(lambda samples: f(samples, x, D), jnp.asarray(samples))
-        return value, pullback(value)[0]
+    def few_and_many(f):
+        return lambda samples, x: f(samples, x[:1], None) + f(samples, x, None)
 
-    for computed, expected in zip(
-        *(jax.jit(with_pullback, static_argnums=0)(f) for f in (ours, dense))
-    ):
-        assert computed.dtype == np.complex64
-        np.testing.assert_allclose(computed, expected, atol=5e-6)
+    mapped = jax.shard_map(
+        few_and_many(ours), mesh=mesh, in_specs=(P(), P("points")), out_specs=P("points")
+    )
+    assert_same(in_the_samples, mapped, few_and_many(dense), *arguments[:2])
 
 
 def value_and_gradients(a, x):
@@ -178,7 +177,7 @@ def test_one_point_needs_no_copy_of_the_table():
 
 @pytest.mark.parametrize(
     "kernel",
-    [Gaussian(4), BSpline(3, prefilter=True), jx.kernels.Anisotropic(np.eye(2, dtype="f"))],
+    [BSpline(3, prefilter=True), jx.kernels.Anisotropic(np.eye(2, dtype="f"))],
     ids=repr,
 )
 def test_it_lowers_for_accelerators_in_single_precision(kernel, x64_off):

@@ -9,10 +9,9 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates, spline_filter
 
 import jaxapprox as jx
-from experiments.benchmark.work import Contest, Side, Work
+from experiments.benchmark.work import Contest, Side, Work, evaluation
 from experiments.functions import franke
 
-_evaluate = jax.jit(lambda a, x: a(x))
 _on_grid = jax.jit(lambda a, grid: a.on_grid(grid))
 
 
@@ -41,7 +40,7 @@ def _scattered(dtype: Any, scale: float) -> Contest:
     error = _error_at(x)
 
     def ours() -> Side:
-        return Side(_evaluate, (_gaussian(samples, grid, dtype), jnp.asarray(x, dtype)), error)
+        return Side(evaluation, (_gaussian(samples, grid, dtype), jnp.asarray(x, dtype)), error)
 
     def peer() -> Side:
         def cubic(coefficients: np.ndarray, indices: np.ndarray) -> np.ndarray:

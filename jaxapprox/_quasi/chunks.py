@@ -1,7 +1,8 @@
 """Loops over chunks of points that copy nothing and keep sharded points on their devices.
 
 The points are viewed as equal groups, and a chunk takes a piece of every group. The last chunk
-overlaps the one before, so that there is no padding to move points between devices.
+overlaps the one before, so that there is no padding to move points between devices. Loops here and
+in the callers start from `zeros_like`, whose type inside `shard_map` is that of the loop's result.
 """
 
 import math

@@ -64,7 +64,7 @@ def _folded(plan: Plan, window: Window, starts: Arrays, variables: Arrays, facto
 
         return lax.fori_loop(jnp.int32(0), turns, add_node, folded)
 
-    zeros = jnp.zeros((count, axis.folded_width(width)), variables[k].dtype)
+    zeros = jnp.zeros_like(variables[k], shape=(count, axis.folded_width(width)))
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, zeros)
 
 
@@ -87,11 +87,11 @@ def _contract(plan: Plan, window: Window, starts: Arrays, table: Array, vectors:
             return sums + plan.times(weight, from_axis(k + 1, point, index))
 
         return lax.fori_loop(
-            jnp.int32(0), jnp.int32(size), add_node, jnp.zeros(channels, flat.dtype)
+            jnp.int32(0), jnp.int32(size), add_node, jnp.zeros_like(flat, shape=(channels,))
         )
 
     def add_point(point: Array, values: Array) -> Array:
         return write(values, point, from_axis(0, point, jnp.int32(0)))
 
-    zeros = jnp.zeros((count, channels), flat.dtype)
+    zeros = jnp.zeros_like(flat, shape=(count, channels))
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, zeros)

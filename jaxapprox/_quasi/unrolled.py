@@ -136,7 +136,7 @@ def _sum_of_runs(points: _Points, factors: Factors, flat: Array, channels: int, 
         weight = product(map(read, outer, digits))
         return apart(lambda: sums + plan.times(weight[:, None], slab(first)))
 
-    zeros = jnp.zeros((len(corner), run), flat.dtype)
+    zeros = jnp.zeros_like(flat, shape=(len(corner), run))
     return lax.fori_loop(0, math.prod(window[:looped]), add_slab, zeros)
 
 
@@ -163,7 +163,7 @@ def scatter(
             flat = _add_rows(flat, corner, shifts, scales, lax.collapse(row, 1))
         return flat
 
-    empty = jnp.zeros(math.prod(plan.shape) * channels, dtype)
+    empty = jnp.zeros_like(values[0], shape=(math.prod(plan.shape) * channels,))
     size = _chunk_size(len(shifts) + window[-1] * channels, dtype)
     flat = accumulate_chunks(add_chunk, empty, variables[:d], values, size)
     return flat.reshape(*plan.shape, channels)

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxapprox._core.gather import total
-from jaxapprox._core.native import lower_by_target
+from jaxapprox._core.native import lower_by_target, varying_alike
 from jaxapprox._quasi import dispatch
 from jaxapprox._quasi.plan import Derivative, Plan
 
@@ -35,7 +35,7 @@ def window_sum(plan: Plan, table: Array, level: Array, variables: Sequence[Array
     """Σ_m table[m] · weight(position − m) over window number `level`, of shape `(n, channels)`."""
 
     def bind(*operands: Array) -> Array:
-        return _gather_p.bind(*_varying_alike(operands), plan=plan, derivatives=((),))[0]
+        return _gather_p.bind(*varying_alike(operands), plan=plan, derivatives=((),))[0]
 
     points, entries = (jax.typeof(x).sharding for x in (variables[0], table))
     mesh = points.mesh if points.mesh.explicit_axes else entries.mesh
@@ -44,13 +44,6 @@ def window_sum(plan: Plan, table: Array, level: Array, variables: Sequence[Array
     # Where shardings are part of the types, leave the inside of the sum to the compiler.
     sharding = NamedSharding(mesh, PartitionSpec(*points.spec[:1]))
     return jax.sharding.auto_axes(bind, out_sharding=sharding)(table, level, *variables)
-
-
-def _varying_alike(operands: Sequence[Array]) -> list[Array]:
-    """Inside `shard_map`, the operands cast to vary over the same devices."""
-    own = [jax.typeof(x).manual_axis_type.varying for x in operands]
-    missing = [tuple(frozenset().union(*own) - axes) for axes in own]
-    return [lax.pcast(x, axes, to="varying") if axes else x for x, axes in zip(operands, missing)]
 
 
 def _split(primitive: Primitive, operands: Sequence[Any], derivatives: Any) -> tuple[Any, Any, Any]:
