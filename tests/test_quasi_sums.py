@@ -14,7 +14,7 @@ MARGIN = 14
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
-def continuation(nodes, boundary):
+def continuation(nodes, boundary, order):
     """The matrix from the samples to their continuation, by NumPy's padding."""
     identity, margins = np.eye(nodes), [(MARGIN, MARGIN), (0, 0)]
     if boundary == "periodic":
@@ -22,7 +22,12 @@ def continuation(nodes, boundary):
     if boundary == "zero":
         return np.pad(identity, margins)
     kind = "odd" if boundary == "extrapolate" else "even"
-    return np.pad(identity, margins, "reflect", reflect_type=kind)
+    matrix = np.pad(identity, margins, "reflect", reflect_type=kind)
+    if boundary == "extrapolate" and order > 2:  # add m² times the second derivative at the end
+        curvature = np.outer(np.arange(MARGIN, 0, -1) ** 2, [2, -5, 4, -1])
+        matrix[:MARGIN, :4] += curvature
+        matrix[-MARGIN:, -4:] += curvature[::-1, ::-1]
+    return matrix
 
 
 def dense_sum(kernel, boundaries, samples, x, D):
@@ -30,7 +35,10 @@ def dense_sum(kernel, boundaries, samples, x, D):
     rows = []
     for k, (nodes, boundary) in enumerate(zip(samples.shape, boundaries)):
         offsets = x[:, k, None] - np.arange(-MARGIN, nodes + MARGIN)[None]
-        rows.append(kernel(offsets, D=None if D is None else D[k]) @ continuation(nodes, boundary))
+        rows.append(
+            kernel(offsets, D=None if D is None else D[k])
+            @ continuation(nodes, boundary, kernel.order)
+        )
     axes = "ijk"[: len(rows)]
     return jnp.einsum(f"{','.join('n' + k for k in axes)},{axes}c->nc", *rows, samples)
 
