@@ -72,7 +72,7 @@ def orthogonal_against_interpolation(output: Path, quick: bool) -> dict[str, Any
         ]
         for method in ("interpolate", "orthogonal")
     }
-    ratios = np.divide(*counts.values())
+    ratios = np.divide(counts["interpolate"], counts["orthogonal"])
     rows = zip(tolerances, *counts.values(), ratios)
     print_table("Vertices for Franke's function on [−1, 1]²", ["tol", *counts, "ratio"], rows)
 

@@ -17,7 +17,8 @@ def run(output: Path, quick: bool = False) -> dict[str, Any]:
     """Resamples the terrain to each size. Memory is the peak of the host's arrays."""
     few, small = (1000, 10) if quick else (100_000, 5000)
     sizes = [(few, small), (10 * few, small), (10 * few, 10 * small)]
-    methods = {"hierarchy": jx.hierarchy, "simplify": functools.partial(jx.simplify, effort=0.1)}
+    simplify = functools.partial(jx.simplify, effort=0.1)
+    methods: dict[str, Any] = {"hierarchy": jx.hierarchy, "simplify": simplify}
     heights, rows, results = terrain(), [], {}
     for name, method in methods.items():
         peaks = []

@@ -204,12 +204,16 @@ def test_a_thin_bump_of_a_function_is_found():
     assert values_at(h[-1], np.array([0.37, 0.81])) == pytest.approx(1, abs=0.06)
 
 
-def test_derivative_weights_remove_the_overshoot_at_a_step():
-    grid = unit_grid((60, 60))
-    step = 1.0 * (nodes(grid) @ [1, 0.3] > 0.6)
-    plain, smooth = (jx.hierarchy(step, grid, w, max_vertices=400)[-1] for w in [None, (2, 1, 1)])
-    assert np.ptp(plain.coefficients) > 1.2
-    assert np.ptp(smooth.coefficients) - 1 < 0.6 * (np.ptp(plain.coefficients) - 1)
+@pytest.mark.parametrize(("d", "count", "share"), [(1, 8, 0.05), (2, 400, 0.6)])
+def test_derivative_weights_lower_the_overshoot_while_cells_are_wider_than_a_step(d, count, share):
+    grid = unit_grid((151,) * d)
+    step = 1.0 * (nodes(grid) @ [1, 0.3][:d] > 0.6)
+    plain, weighted = (
+        np.ptp(jx.hierarchy(step, grid, weights, max_vertices=count)[-1].coefficients) - 1
+        for weights in [None, (2, 1, 1)[: d + 1]]
+    )
+    assert plain > 0.1
+    assert weighted < share * plain
 
 
 def test_smooth_interpolants_gain_on_sparse_sites(rng):

@@ -21,7 +21,7 @@ from experiments.common import command_line, launch, new_figure, print_table, sa
 CASES = (1.0, 0.75, 0.5)
 
 
-def _checkerboard(*coordinates: np.ndarray) -> np.ndarray:
+def _checkerboard(*coordinates: np.ndarray) -> Any:
     squares = 5 if len(coordinates) == 2 else 3
     return sum(np.minimum(squares * x, squares - 1) // 1 for x in coordinates) % 2
 
@@ -124,7 +124,7 @@ def _table(
 
 
 def _checkerboards(output: Path, quick: bool) -> dict[int, list[float]]:
-    """Figures 8 and 10: how far each case leaves the data's range, 0 to 1.
+    """Figures 8 and 10: how far each case leaves the data's range. Returns the RMS of that.
 
     Weights have units. The three cases are run with a grid step of 1, which the printed errors
     suggest, and the last also on the unit box, where the derivatives outweigh the value.
@@ -134,7 +134,8 @@ def _checkerboards(output: Path, quick: bool) -> dict[int, list[float]]:
     runs = runs[::3] if quick else runs
     figure = new_figure(9.4, 2.5 * len(sizes))
     panels = figure.subplots(len(sizes), len(runs), squeeze=False)
-    rows, overshoots = [], {}
+    rows: list[list[Any]] = []
+    overshoots = {}
     for (d, (side, count)), row in zip(sizes.items(), panels):
         samples, box = _sampled(_checkerboard, (side,) * d)
         for (value, units), axes in zip(runs, row):
@@ -148,7 +149,7 @@ def _checkerboards(output: Path, quick: bool) -> dict[int, list[float]]:
             image = axes.imshow(picture, cmap="RdBu_r", vmin=-0.5, vmax=1.5)
             axes.set_title(f"{d}-D, {units}\n{label}", fontsize=8)
             axes.set(xticks=[], yticks=[])
-        overshoots[d] = [row[4] for row in rows[-len(runs) :]]
+        overshoots[d] = [row[5] for row in rows[-len(runs) :]]
     figure.colorbar(image, ax=panels, shrink=0.6)
     header = ["samples", "vertices", "weights", "units", "overshoot", "its RMS", "RMS error"]
     print_table("Checkerboards", header, rows)

@@ -50,7 +50,7 @@ class Bisection:
             self.free[samples[chosen] if len(samples) else []] = False
             fresh = fresh[origin] | (origin < 0)
             self.stuck = self.stuck[origin] & (origin >= 0)
-            left -= np.count_nonzero(fresh[cells])
+            left -= int(fresh[cells].sum())
         return fresh
 
     def _values(self, points: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -77,7 +77,7 @@ def stars(cells: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     if faces.shape[1] == 1:
         return face, cell
     found = sum(among(cells.take(cell, axis=0), faces.take(face, axis=0)).T)
-    complete = found == sum((faces >= 0).T)[face]
+    complete = found == (faces >= 0).sum(axis=1)[face]
     return face[complete], cell[complete]
 
 

@@ -6,14 +6,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxapprox._adaptive.fields import Compiled, Field, Raster
+from jaxapprox._adaptive.geometry import blend
+from jaxapprox._adaptive.location import cell_at_each_vertex, locate
 from jaxapprox._adaptive.problem import Problem
 from jaxapprox._adaptive.samples import Samples
+from jaxapprox._adaptive.triangulation import Triangulation
 from jaxapprox._core.checks import default_float
 from jaxapprox._core.functions import PointFunction
+from jaxapprox._domains.delaunay import triangulate
 from jaxapprox._domains.mesh import Mesh
-from jaxapprox._linear.spline import interpolate
+from jaxapprox._hermite.hermite import hermite
 
-INTERPOLANTS = ("linear", "multiquadric")
+INTERPOLANTS = ("linear", "cubic", "multiquadric")
 
 # Hardy's constant, over the radius of a stencil. More is more accurate, but worse conditioned.
 _FLATNESS = 0.4
@@ -29,9 +33,31 @@ def field_of(problem: Problem, interpolant: str) -> Field:
     if interpolant == "multiquadric":
         return Multiquadric(samples)
     points = samples.frame.physical(samples.sites.T)
-    mesh = Mesh.delaunay(points) if problem.mesh is None else Mesh(points, problem.mesh.cells)
-    spline = interpolate(samples.given, mesh)
-    return Compiled(PointFunction(spline, mesh, default_float(), "data"), samples, has_gaps=True)
+    cells = triangulate(points)[0] if problem.mesh is None else problem.mesh.cells
+    if interpolant == "linear":
+        return Linear(samples, cells)
+    mesh = Mesh(points, cells)
+    cubic = PointFunction(hermite(samples.given, mesh), mesh, default_float(), "data")
+    return Compiled(cubic, samples, has_gaps=True)
+
+
+class Linear:
+    """The linear interpolant on a mesh of all the sites. On the host it needs no compiling."""
+
+    def __init__(self, samples: Samples, cells: np.ndarray) -> None:
+        near = cell_at_each_vertex(cells, len(samples))
+        self._mesh = mesh = Triangulation(samples, samples.sites.T, samples.values, cells, near)
+        self._tree, self._values, self._slopes = (
+            KDTree(mesh.points),
+            mesh.corner_values(),
+            mesh.slopes(),
+        )
+
+    def __call__(self, points: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, Any]:
+        mesh = self._mesh
+        near = mesh.home[self._tree.query(points.T, eps=1)[1]]
+        cell, barycentric = locate(mesh.geometry, mesh.neighbours, points, near)
+        return blend(self._values, cell, barycentric), self._slopes[..., cell] if slopes else None
 
 
 class Multiquadric:

@@ -59,7 +59,7 @@ class Hierarchy:
         if not np.isin(self.vertex_counts, self._batch_ends).all():
             raise ValueError(f"vertex_counts must be among batch_ends, got {self.vertex_counts}.")
         self._first_cells = _frozen(validation.checked_cells(first_cells, points[:first]))
-        shape = (int(last - first), points.shape[1] + 1)
+        shape: tuple[int, ...] = (int(last - first), points.shape[1] + 1)
         self._split_faces = _checked(split_faces, "split_faces", "i", shape)
         shape = (int(self.vertex_counts.sum()), *np.shape(coefficients)[1:])
         self._coefficients = _checked(coefficients, "coefficients", "fc", shape)

@@ -116,14 +116,14 @@ def remove_cheapest(mesh: Triangulation, count: int, lock_border: bool, loss: Lo
     return _collapse(mesh, batch, largest_first(cost)[::-1], count)
 
 
-def remove_unneeded(mesh: Triangulation, allowed: np.ndarray, lock_border: bool, seed: int) -> int:
-    """Remove vertices without which no error exceeds what is `allowed`; return how many went."""
+def remove_unneeded(mesh: Triangulation, allowed: np.ndarray, lock_border: bool, seed: int) -> None:
+    """Remove vertices without which no sample's error exceeds what is `allowed`."""
     batch = _collapses(mesh, lock_border, len(mesh), seed)
     placed, residuals = _residuals_after(mesh, batch)
     harmed = placed.owner[mesh.samples.channels.largest(residuals) > allowed[placed.sample]]
     cost = sum_by(placed.owner, squares(residuals), batch.size) + 1e-300
     order = largest_first(cost)[::-1]
-    return _collapse(mesh, batch, order[~mask_of(harmed, batch.size)[order]], len(mesh))
+    _collapse(mesh, batch, order[~mask_of(harmed, batch.size)[order]], len(mesh))
 
 
 def remove_any(mesh: Triangulation, lock_border: bool, seed: int) -> int:

@@ -10,6 +10,7 @@ from jaxapprox._adaptive import starts
 from jaxapprox._adaptive.fields import Compiled, evaluate
 from jaxapprox._adaptive.geometry import Geometry
 from jaxapprox._adaptive.groups import mask_of
+from jaxapprox._adaptive.location import cell_at_each_vertex
 from jaxapprox._adaptive.samples import Channels, Frame, Samples
 from jaxapprox._adaptive.triangulation import Triangulation
 from jaxapprox._core.checks import (
@@ -106,7 +107,8 @@ def _on_mesh(data: Any, mesh: Mesh) -> Problem:
     exact, cells = points[used].astype(float), np.searchsorted(used, cells)
     frame = Frame.around(exact, precision, mesh._scalar_points)
     samples = _samples((exact / frame.unit).T, _averaged(values[counted], number), frame)
-    given = Triangulation(samples, samples.sites.T, samples.values, cells, _a_cell_each(cells))
+    near = cell_at_each_vertex(cells, len(used))
+    given = Triangulation(samples, samples.sites.T, samples.values, cells, near)
     return Problem(samples, mesh=given)
 
 
@@ -131,7 +133,7 @@ def _probed(data: Any, mesh: Mesh, probes: int) -> Problem:
     precision = _as_rows(values, (len(sites),), "", points.dtype)[1]
     Compiled.check_finite(values, frame.physical(sites))
     samples = _samples(sites.T, values, frame, precision)
-    near = np.concatenate([_a_cell_each(cells), home])
+    near = np.concatenate([cell_at_each_vertex(cells, len(used)), home])
     given = Triangulation(samples, vertices, samples.values[:, : len(used)], cells, near)
     return Problem(samples, mesh=given, function=Compiled(function, samples, has_gaps=False))
 
@@ -180,10 +182,3 @@ def _averaged(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 def _samples(sites: np.ndarray, values: np.ndarray, frame: Frame, precision: Any = None) -> Samples:
     channels = Channels.of(values, precision or frame.dtype)
     return Samples(np.ascontiguousarray(sites), channels.working(values), values, frame, channels)
-
-
-def _a_cell_each(cells: np.ndarray) -> np.ndarray:
-    """A cell at each vertex."""
-    result = np.zeros(cells.max() + 1, np.intp)
-    result[cells] = np.arange(len(cells))[:, None]
-    return result

@@ -78,7 +78,7 @@ def simplify(
 
     error = best.errors().max()
     if tol is not None and error > max(tol / channels.scale, samples.noise):
-        cause = f"{frame.dtype} cannot tell the sites apart. Raise tol, or use float64."
+        cause = f"{frame.dtype} cannot tell some sites apart. Merge them, or raise tol."
         if len(best) >= budget:
             cause = f"it reached max_vertices={budget}. Raise that, or tol."
         message = f"simplify did not meet tol={tol}, with errors up to {error * channels.scale:.4g}"

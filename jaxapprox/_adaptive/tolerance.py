@@ -91,7 +91,7 @@ class _Aim:
             worst = worst[largest_first(excess[worst])][: len(mesh) + 4]
             count = len(mesh)
             barred[insert_samples(mesh, worst, count // 3 + 1)] = True
-            fresh = (mesh.cells >= count).any(axis=1)
+            fresh = mesh.cells.max(axis=1) >= count
             moves.flip_edges(mesh, self.loss, 3 * _SHAPE, 2, fresh)
             self.tick(len(search))
         return False
@@ -101,14 +101,13 @@ class _Aim:
         search, mesh = self.search, self.search.mesh
         idle = 0
         for seed in range(100):
-            before = mesh.copy()
+            count = len(mesh)
             faults = np.count_nonzero(self.excess() > 1)
             allowed = _allowed(self.search, self.tol)
-            removed = moves.remove_unneeded(mesh, allowed, search.lock_border, seed)
+            moves.remove_unneeded(mesh, allowed, search.lock_border, seed)
             if np.count_nonzero(self.excess() > 1) > faults:  # steeper cells round worse
                 self.repair(np.inf)
-                removed = len(before) - len(mesh)
-            idle += removed <= len(mesh) // 100
+            idle += count - len(mesh) <= len(mesh) // 100
             self.tick(len(search))
             if idle == 2:
                 return

@@ -8,11 +8,10 @@ import numpy as np
 from jaxapprox._adaptive.edits import Edits
 from jaxapprox._adaptive.geometry import Geometry, blend
 from jaxapprox._adaptive.groups import Groups, any_by, mask_of
+from jaxapprox._adaptive.location import INSIDE, locate
 from jaxapprox._adaptive.samples import Samples
 from jaxapprox._domains import topology
 from jaxapprox._domains.motion import sliding_projectors
-
-_INSIDE = -1e-10  # the least barycentric coordinate of a point in its cell
 
 
 class Placed(NamedTuple):
@@ -35,6 +34,11 @@ class Triangulation:
         barycentric: Each sample's coordinates there, `(d + 1, samples)`.
     """
 
+    points: np.ndarray
+    barycentric: np.ndarray
+    _geometry: Geometry | None
+    _neighbours: np.ndarray | None
+
     def __init__(
         self,
         samples: Samples,
@@ -44,7 +48,7 @@ class Triangulation:
         near: np.ndarray,
     ) -> None:
         """`near` has a cell for each sample, from which its own is a short walk away."""
-        self.samples, self.values, self.home = samples, values, np.array(near, np.intp)
+        self.samples, self.values, self.home = samples, values, near
         cells = np.array(cells, np.intp)
         mirrored = Geometry(points, cells).determinant < 0
         cells[mirrored, :2] = cells[mirrored, 1::-1]
@@ -120,8 +124,11 @@ class Triangulation:
 
     def vertex_samples(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of a vertex and a sample that coincide."""
-        corner, sample = np.nonzero(self.barycentric > 1 + 10 * _INSIDE)
-        return self.cells[self.home[sample], corner], sample
+        corner, sample = np.nonzero(self.barycentric > 0.999)
+        vertex = self.cells[self.home[sample], corner]
+        apart = np.abs(self.samples.sites[:, sample].T - self.points[vertex])
+        same = (apart <= self.samples.frame.rounding).all(axis=1)
+        return vertex[same], sample[same]
 
     def samples_in(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All pairs of an index into `cells` and a sample of that cell."""
@@ -151,7 +158,7 @@ class Triangulation:
         cell, end = bounds[owner], bounds[owner + 1]
         barycentric = geometry.barycentric(cell, sites)
         depth = barycentric.min(axis=0)
-        rows = np.flatnonzero((depth < _INSIDE) & (cell + 1 < end))
+        rows = np.flatnonzero((depth < INSIDE) & (cell + 1 < end))
         other = cell[rows] + 1
         while len(rows):
             found = geometry.barycentric(other, sites.take(rows, axis=1))
@@ -161,7 +168,7 @@ class Triangulation:
             cell[moved], depth[moved] = other[deeper], least[deeper]
             for row, new in zip(barycentric, found):
                 row[moved] = new[deeper]
-            going = np.flatnonzero((least < _INSIDE) & (other + 1 < end[rows]))
+            going = np.flatnonzero((least < INSIDE) & (other + 1 < end[rows]))
             rows, other = rows[going], other[going] + 1
         return Placed(owner, sample, cell, barycentric)
 
@@ -195,40 +202,7 @@ class Triangulation:
         """Give the vertices new positions, and walk each sample to its new cell."""
         self.points, self._geometry = points, None
         sites = self.samples.sites
-        self.barycentric = self.geometry.barycentric(self.home, sites)
-        rows = np.flatnonzero(self.barycentric.min(axis=0) < _INSIDE)
-        random = np.random.default_rng(0)
-        for step in range(100 + len(self.cells)):
-            if not len(rows):
-                return
-            beyond = self.neighbours.take(self.home[rows], axis=0).T
-            pull = np.where(beyond >= 0, self.barycentric[:, rows], 0)
-            pull[pull >= _INSIDE] = 0
-            if step > 3:  # always taking the steepest way can lead round in a circle
-                pull *= random.uniform(1e-3, 1, pull.shape) ** 4
-            going = np.flatnonzero(pull.min(axis=0) < 0)
-            self._search(np.delete(rows, going))
-            rows = rows[going]
-            self.home[rows] = beyond[pull.argmin(axis=0)[going], going]
-            found = self.geometry.barycentric(self.home[rows], sites[:, rows])
-            self.barycentric[:, rows] = found
-            rows = rows[found.min(axis=0) < _INSIDE]
-        self._search(rows)
-
-    def _search(self, rows: np.ndarray) -> None:
-        """Try every cell for the rare samples whose walk failed, at a concave boundary."""
-        rows = rows[self.barycentric[:, rows].min(axis=0) < -1e-6]
-        count = len(self.cells)
-        batch = max(1, 2**18 // count)
-        for start in range(0, len(rows), batch):
-            part = rows[start : start + batch]
-            sites = self.samples.sites[:, part]
-            every = np.tile(np.arange(count), len(part))
-            depth = self.geometry.barycentric(every, np.repeat(sites, count, axis=1)).min(axis=0)
-            self.home[part] = depth.reshape(-1, count).argmax(axis=1)
-            self.barycentric[:, part] = self.geometry.barycentric(self.home[part], sites)
+        self.home, self.barycentric = locate(self.geometry, self.neighbours, sites, self.home)
 
     def _set_cells(self, cells: np.ndarray) -> None:
-        self.cells = cells
-        self._geometry: Geometry | None = None
-        self._neighbours: np.ndarray | None = None
+        self.cells, self._geometry, self._neighbours = cells, None, None
