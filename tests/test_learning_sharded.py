@@ -26,7 +26,8 @@ def check_on_four_devices():
             a, x, y, batch_size=500
         ).value.coefficients
 
-    compiled = jax.jit(both).lower(*sharded).compile()
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(both).lower(*sharded).compile()
     assert not re.search(r"all-gather|\[40\d\d[,\]]", compiled.as_text())
     hats = np.transpose([np.interp(x, np.linspace(0, 1, 9), unit) for unit in np.eye(9)])
     solved, descended = compiled(*sharded)

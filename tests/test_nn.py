@@ -137,6 +137,7 @@ def test_a_feature_grid_of_mixed_families_trains_on_an_eikonal_loss(rng):
         (lambda: nn.FeatureBasis([[0, 0, 1]]), ValueError, "rise strictly"),
         (lambda: nn.FeatureBasis([[1e9, 1e9 + 1]], dtype="float32"), ValueError, "cannot resolve"),
         (lambda: nn.FeatureBasis([[0, 1]], "hat"), TypeError, "kernel must be"),
+        (lambda: nn.FeatureBasis([[0, 1]], jx.kernels.Sinc()), ValueError, "must be local"),
         (lambda: nn.FeatureBasis([[0, 1]], D=2.0), ValueError, "fixed width"),
         (lambda: nn.FeatureBasis([[0, 1]], KERNELS["gaussian"], -1), ValueError, "D must be"),
         (lambda: nn.FeatureBasis([[0, 1]], outside="zero"), ValueError, "outside must be"),

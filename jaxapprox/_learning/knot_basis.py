@@ -52,6 +52,8 @@ class KnotBasis:
         """From a user's options. D may later grow by the factor `growth`."""
         if jax.tree.leaves(check_kernel(kernel)):
             raise ValueError(f"kernel must hold no arrays, got {kernel!r}. Use an isotropic one.")
+        if not (kernel._has_D or isinstance(kernel, BSpline)):
+            raise ValueError(f"kernel must be local, got {kernel!r}. Use BSpline or Gaussian.")
         kernel._check_dimension(1)
         if D is not None and as_host(D, "D").ndim:
             raise ValueError(f"D must be one number, got {D!r}.")

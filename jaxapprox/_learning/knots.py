@@ -67,7 +67,7 @@ def _distinct(column: np.ndarray, weights: np.ndarray, rounding: Any) -> tuple[n
     """The values and their weights. Near ties count as one, or slopes would explode."""
     values, position = np.unique(column, return_inverse=True)
     spread = np.ptp(np.quantile(values, [0.25, 0.75]))
-    resolution = max(1e-5 * spread, 64 * rounding * abs(np.median(values)), np.finfo(float).tiny)
+    resolution = max(1e-9 * spread, 16 * rounding * abs(np.median(values)), np.finfo(float).tiny)
     # An irrational phase keeps round numbers away from the edges of the bins.
     bins = np.floor((values - values[0]) / resolution + np.pi / 8)
     is_new = np.diff(bins, prepend=-1) > 0

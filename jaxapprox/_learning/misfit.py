@@ -46,7 +46,11 @@ class Misfit(eqx.Module):
             return (weights * terms).sum() / _nonzero(weights.sum())
 
         types = (dtype, samples.y.dtype, real_dtype(samples.y))
-        self.function = ScalarFunction(reduced, *(jax.ShapeDtypeStruct(shape, t) for t in types))
+        # The program must not be tied to the user's device mesh, which `reducing` replaces.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            self.function = ScalarFunction(
+                reduced, *(jax.ShapeDtypeStruct(shape, t) for t in types)
+            )
         self.samples, self.batches = samples, batches
 
     def __call__(self, a: Approximant, key: Array | None = None) -> Array:

@@ -14,6 +14,7 @@ from jaxapprox._core.domain import Request, flatten_points
 from jaxapprox._core.gather import add_at
 from jaxapprox._core.outside import Fill, Policy
 from jaxapprox._core.solve import Operator, default_tolerance, solve_positive_definite
+from jaxapprox._domains.mesh_approximant import MeshApproximant, of_used_vertices
 from jaxapprox._learning import layout, preconditioners
 from jaxapprox._learning.samples import Samples
 from jaxapprox._learning.sharding import reducing
@@ -64,12 +65,17 @@ def best_coefficients(
         table = solve(y, weights[:, 0])
     else:
         table = lax.map(lambda rows: solve(rows[0][:, None], rows[1])[:, 0], (y.T, weights.T)).T
-    return table.reshape(like._basis_shape + samples.channels)
+    coefficients = table.reshape(like._basis_shape + samples.channels)
+    if isinstance(like, MeshApproximant):
+        return of_used_vertices(like.mesh, coefficients)
+    return coefficients
 
 
 def roughness_rows(a: Approximant) -> Rows:
     """The matrix whose product with flat coefficients has the roughness as its squared norm."""
-    return Rows(*a._roughness(), math.prod(a._basis_shape))
+    # On a grid these are constants, which XLA would spend minutes folding.
+    indices, weights = lax.optimization_barrier(a._roughness())
+    return Rows(indices, weights, math.prod(a._basis_shape))
 
 
 class _Penalty(eqx.Module):

@@ -125,7 +125,7 @@ def multilevel(
 
 def _from_lattice(a: Approximant, cells: tuple[int, ...]) -> Rows:
     """The map from B-spline coefficients on the sites' bounding box to coefficients of `a`."""
-    sites = layout.sites(a)
+    sites = lax.optimization_barrier(layout.sites(a))  # or XLA folds all that follows, slowly
     low, extent = sites.min(axis=0, keepdims=True), jnp.ptp(sites, axis=0, keepdims=True)
 
     def rows(sites: Array) -> Rows:
@@ -145,6 +145,7 @@ def _from_coarser_lattices(shapes: list[tuple[int, ...]], dtype: Any) -> Rows:
     """The map from the coefficients of all lattices, end to end, to those of the first."""
     size = math.prod(shapes[0])
     nodes = jnp.indices(shapes[0], dtype).reshape(-1, size).T / (np.array([shapes[0]], dtype) - 1)
+    nodes = lax.optimization_barrier(nodes)
     parts = [Rows(jnp.arange(size, dtype=jnp.int32)[:, None], jnp.ones((size, 1), dtype), size)]
     parts += [_bsplines(nodes, tuple(count - 2 for count in shape)) for shape in shapes[1:]]
     starts = list(itertools.accumulate((part.size for part in parts), initial=0))

@@ -29,7 +29,7 @@ class FeatureBasis(eqx.Module):
     Args:
         knots: For each feature, at least two rising numbers: an array of shape `(F, K)`, or a list
             such as `quantile_knots` and `uniform_knots` return.
-        kernel: `BSpline(1)` for hats, `BSpline(degree)`, `Gaussian()` or another of `jx.kernels`.
+        kernel: `BSpline(1)` for hats, `BSpline(degree)`, `Gaussian()` or another local kernel.
         D: For a kernel that has a width, its start, by default 2. Each feature learns its own,
             within a factor of 4.
         learn_knots: Whether the inner knots are learnt too. They stay in order.
