@@ -27,6 +27,7 @@ def solve_positive_definite(
     tol: Any,
     max_iterations: Any,
     precondition: Operator | None = None,
+    pointwise: bool = False,
 ) -> Inexact[Array, "n channels"]:
     """Solve `matvec(x) = b` for each column of `rhs`. A column that fails is NaN.
 
@@ -38,15 +39,26 @@ def solve_positive_definite(
         max_iterations: When to give up.
         precondition: An approximate inverse, by default that of `diagonal`. It is not
             differentiated, since the solution does not depend on it.
+        pointwise: Whether each row must meet `tol`. By default rows count by their energy, which
+            lets those with a tiny diagonal go unsolved.
     """
     inverse = 1 / lax.stop_gradient(diagonal)
     precondition = precondition or (lambda r: inverse * r)
 
     def solve(matvec: Operator, b: Array) -> Array:
-        scale = jnp.max(jnp.abs(b * inverse))
-        scale = jnp.where(scale == 0, 1, scale)
-        x = _conjugate_gradients(matvec, precondition, inverse, b / scale, tol, max_iterations)
-        return x * scale
+        sizes = jnp.stack([jnp.max(abs(b)), jnp.max(abs(b * inverse))])
+        load, response = jnp.where(sizes == 0, 1, sizes)
+        scale = jnp.sqrt(load) * jnp.sqrt(response)
+        # Transposed solves need the small rows of the residual, and plain ones of the solution.
+        weights = jnp.maximum(scale / load, inverse * (scale / response))
+
+        def size(r: Array) -> Array:
+            return jnp.max(abs(r) * weights) ** 2 if pointwise else _dot(r, inverse * r)
+
+        x = _conjugate_gradients(matvec, precondition, size, b / scale, tol, max_iterations)
+        # The running residual drifts from the true one, which rounding x alone keeps above zero.
+        allowed = 4 * tol**2 * size(b / scale) + size(64 * jnp.finfo(b.dtype).eps * x / inverse)
+        return jnp.where(size(b / scale - matvec(x)) <= allowed, x * scale, jnp.nan)
 
     def column(b: Array) -> Array:
         return lax.custom_linear_solve(matvec, b, solve, symmetric=True)
@@ -56,22 +68,22 @@ def solve_positive_definite(
     return jax.vmap(column, in_axes=1, out_axes=1)(rhs)
 
 
-def _conjugate_gradients(
-    matvec: Operator, precondition: Operator, inverse: Array, b: Array, tol: Any, limit: Any
-) -> Array:
-    def dot(u: Array, v: Array) -> Array:
-        return jnp.real(jnp.vdot(u, v, precision="highest"))
+def _dot(u: Array, v: Array) -> Array:
+    return jnp.real(jnp.vdot(u, v, precision="highest"))
 
-    def size(r: Array) -> Array:
-        return dot(r, inverse * r)
+
+def _conjugate_gradients(
+    matvec: Operator, precondition: Operator, size: Operator, b: Array, tol: Any, limit: Any
+) -> Array:
+    """The solution, or NaN if the iterations run out. `size` is a squared norm."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, direction, energy, _, count = state
         image = matvec(direction)
-        length = energy / dot(direction, image)
+        length = energy / _dot(direction, image)
         residual = residual - length * image
         smoothed = precondition(residual)
-        new_energy = dot(residual, smoothed)
+        new_energy = _dot(residual, smoothed)
         new_direction = smoothed + new_energy / energy * direction
         return (
             x + length * direction,
@@ -87,12 +99,9 @@ def _conjugate_gradients(
     x, *_, remaining, _ = lax.while_loop(
         lambda state: (state[4] > target) & (state[5] < limit),
         step,
-        (jnp.zeros_like(b), b, first, dot(b, first), size(b), jnp.int32(0)),
+        (jnp.zeros_like(b), b, first, _dot(b, first), size(b), jnp.int32(0)),
     )
-    # The running residual drifts from the true one, which rounding x alone keeps above zero.
-    rounding = (64 * jnp.finfo(b.dtype).eps) ** 2 * dot(x, x / inverse)
-    converged = (remaining <= target) & (size(b - matvec(x)) <= 4 * target + rounding)
-    return jnp.where(converged, x, jnp.nan)
+    return jnp.where(remaining <= target, x, jnp.nan)
 
 
 def check_solved(solution: Array, operator: str, max_iterations: int, advice: str = "") -> None:

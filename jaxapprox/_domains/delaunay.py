@@ -12,7 +12,8 @@ from scipy import spatial
 
 from jaxapprox._domains import topology
 from jaxapprox._domains.cavity import insert_points
-from jaxapprox._domains.validation import checked_neighbours, orientations
+from jaxapprox._domains.simplex import corners_of, hat_gradients
+from jaxapprox._domains.validation import check_dimension, checked_neighbours, orientations
 
 # Qhull works with squared coordinates, so it resolves about half of float64's digits.
 _QHULL_RESOLUTION = 1e-5
@@ -27,6 +28,7 @@ def triangulate(
         points: Finite rows of coordinates.
         proposal: Cells to prefer, if they are sound.
     """
+    check_dimension(points.shape[1])
     _check_span(points)
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0], kind="stable")
@@ -36,8 +38,10 @@ def triangulate(
         sources[order] = kept[np.cumsum(is_new) - 1]
         return np.stack([kept[:-1], kept[1:]], axis=1), sources
     for cells, may_insert in _attempts(points, proposal):
+        is_flat = orientations(points, cells) == 0
         with contextlib.suppress(ValueError):
-            return _completed(points, _without_flat_cells(points, cells), may_insert)
+            if not _is_torn(points, cells, is_flat):
+                return _completed(points, cells[~is_flat], may_insert)
     raise ValueError(
         f"The points cannot be triangulated in {points.dtype}: they are nearly flat, or too close "
         "together for their distance from the origin. Centre and rescale them, or use float64."
@@ -105,19 +109,22 @@ def _with_broken_ties(frame: np.ndarray) -> np.ndarray:
     return hull.simplices[is_lower]
 
 
-def _without_flat_cells(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Drop the flat cells, unless that would tear the mesh apart."""
-    flat = np.flatnonzero(orientations(points, cells) == 0)
-    if not len(flat):
-        return cells
-    across = topology.neighbours(cells)[flat]
-    is_outer = np.append(np.zeros(len(cells), bool), True)
-    while (peeled := is_outer[across].any(axis=1) & ~is_outer[flat]).any():
-        is_outer[flat[peeled]] = True
-    # Among many random cells a few are flat by chance, and leave gaps narrower than rounding.
-    if np.sum(~is_outer[flat]) > len(cells) // 1000 and points.shape[1] > 2:
-        raise ValueError("flat cells lie inside the mesh")
-    return np.delete(cells, flat, axis=0)
+def _is_torn(points: np.ndarray, cells: np.ndarray, is_flat: np.ndarray) -> bool:
+    """Whether flat cells join others inside the mesh, whose facets then do not match.
+
+    Among many random cells a few are flat by chance. They leave gaps narrower than rounding.
+    """
+    if points.shape[1] == 2 or not is_flat.any():
+        return False
+    meets_flat = np.append(is_flat, False)[topology.neighbours(cells)] & ~is_flat[:, None]
+    exposed = np.argwhere(meets_flat)
+    cell, apex = exposed[:: 1 + len(exposed) // 1000].T
+    exact = points.astype(np.float64)
+    normals = np.array(hat_gradients(corners_of(exact, cells[cell])))[apex, :, np.arange(len(cell))]
+    base = exact[cells[cell, apex - 1]]
+    heights = np.einsum("fd,fnd->fn", normals, exact[:: 1 + len(exact) // 1000] - base[:, None])
+    is_inner = heights.min(axis=1) < -1e-3 * heights.max(axis=1)
+    return bool(is_inner.any() and is_inner.mean() * len(exposed) > len(cells) / 200)
 
 
 def _completed(

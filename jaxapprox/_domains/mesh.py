@@ -65,10 +65,11 @@ class Mesh(Domain):
     _sources: Int[Array, " vertices"] | None
     _scalar_points: bool = eqx.field(static=True)
 
-    def __init__(self, vertices: Any, cells: Any) -> None:
+    def __init__(self, vertices: Any, cells: Any, *, _moved: bool = False) -> None:
         points, self._scalar_points = validation.checked_points(vertices, "vertices")
         cells = validation.checked_cells(cells, points)
-        self._search = Search(points, cells, validation.checked_neighbours(points, cells))
+        neighbours = validation.checked_neighbours(points, cells, moved=_moved)
+        self._search = Search(points, cells, neighbours)
         self._points, self.cells = to_device(points), to_device(cells)
         self._graph = Graph(cells, len(points))
         best = _best_cells(points, cells)
@@ -165,7 +166,7 @@ class Mesh(Domain):
         if moved.shape != expected:
             raise ValueError(f"vertices must keep their shape {expected}, got {moved.shape}.")
         if is_traced(moved, self):
-            points, search = _moved(self, moved)
+            points, search = _move(self, moved)
             return with_fields(self, _points=points, _search=search)
         old, cells = self._on_host()
         new = validation.checked_points(vertices, "vertices")[0].astype(moved.dtype)
@@ -201,6 +202,14 @@ class Mesh(Domain):
         if mesh._sources is None:
             return mesh
         return with_fields(mesh, _sources=to_device(sources, np.int32))
+
+    @classmethod
+    def _restored(cls, vertices: Any, cells: Any, vertex_cells: Any, sources: Any) -> "Mesh":
+        """A stored mesh, with the choices that were made when it was first built."""
+        mesh = cls(vertices, cells, _moved=True)
+        validation.check_vertex_tables(*mesh._on_host(), vertex_cells, sources)
+        sources = None if sources is None else to_device(sources, np.int32)
+        return with_fields(mesh, _vertex_cells=to_device(vertex_cells, np.int32), _sources=sources)
 
     def _on_host(self) -> tuple[np.ndarray, np.ndarray]:
         return as_host(self._points, "mesh"), as_host(self.cells, "mesh")
@@ -269,7 +278,7 @@ def _best_cells(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _moved(mesh: Mesh, vertices: Array) -> tuple[Array, Search]:
+def _move(mesh: Mesh, vertices: Array) -> tuple[Array, Search]:
     points = vertices.reshape(mesh._points.shape)
     fixed = lax.stop_gradient(points)
     old, new = (simplex.corners_of(p, mesh.cells) for p in (lax.stop_gradient(mesh._points), fixed))

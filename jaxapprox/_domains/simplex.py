@@ -9,8 +9,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxapprox._core.gather import take, total
 
@@ -71,7 +73,7 @@ def cross(vectors: Corners) -> list[Any]:
 
 def determinant(corners: Corners) -> Any:
     """d! times the signed volume."""
-    edges = [minus(corner, corners[0]) for corner in corners[1:]]
+    edges = _sheared([minus(corner, corners[0]) for corner in corners[1:]])
     return dot(edges[0], cross(edges[1:]))
 
 
@@ -84,7 +86,33 @@ def opposite_determinants(corners: Corners, point: Vector) -> list[Any]:
 
     Working relative to the point makes the result exact at the vertices and free of any offset.
     """
-    return cross(list(zip(*(minus(corner, point) for corner in corners))))
+    return cross(list(zip(*_sheared([minus(corner, point) for corner in corners]))))
+
+
+def _sheared(vectors: Corners) -> Corners:
+    """Vectors with the same determinants, after one step of elimination with full pivoting.
+
+    Without it, a needle in 3-D or above would lose twice the digits that its shape demands.
+    """
+    if len(vectors[0]) < 3:
+        return vectors
+    xp = jnp if any(isinstance(x, jax.Array) for x in vectors[0]) else np
+    longest, length = vectors[0], total(map(abs, vectors[0]))
+    for vector in vectors[1:]:
+        own = total(map(abs, vector))
+        longest = [xp.where(own > length, a, b) for a, b in zip(vector, longest)]
+        length = xp.maximum(own, length)
+    pivot, along, is_pivot = longest[0], [vector[0] for vector in vectors], [np.True_]
+    for k in range(1, len(longest)):
+        wins = abs(longest[k]) > abs(pivot)
+        pivot, is_pivot = xp.where(wins, longest[k], pivot), [*(p & ~wins for p in is_pivot), wins]
+        along = [xp.where(wins, vector[k], x) for vector, x in zip(vectors, along)]
+    scale = 1 / xp.where(pivot == 0, 1, pivot)
+    slopes = [xp.where(p, 0, x * scale) for p, x in zip(is_pivot, longest)]
+    slopes = slopes if xp is np else lax.stop_gradient(slopes)
+    return [
+        [x - slope * t for x, slope in zip(vector, slopes)] for vector, t in zip(vectors, along)
+    ]
 
 
 def barycentric(corners: Corners, point: Vector) -> list[Any]:

@@ -10,6 +10,8 @@ from jaxapprox._core.domain import check_resolution
 from jaxapprox._domains import topology
 from jaxapprox._domains.simplex import corners_of, determinant, determinant_error
 
+_MOST_DIMENSIONS = 10
+
 
 def checked_points(given: Any, name: str) -> tuple[np.ndarray, bool]:
     """Finite points as rows, in the type that JAX will hold, and whether they were scalars."""
@@ -41,9 +43,18 @@ def check_finite_rows(rows: np.ndarray, name: str) -> None:
         raise ValueError(f"{name} must be finite, but row {row} is {rows[row]}. Drop or mend it.")
 
 
+def check_dimension(d: int) -> None:
+    if d > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"A mesh can have up to {_MOST_DIMENSIONS} dimensions, since its cost grows as 2^d; "
+            f"got points with {d} coordinates. Each point must be a row."
+        )
+
+
 def checked_cells(given: Any, points: np.ndarray) -> np.ndarray:
     """Rows of d + 1 indices into `points`."""
     cells, (count, d) = as_host(given, "cells"), points.shape
+    check_dimension(d)
     if cells.ndim != 2 or cells.shape[1] != d + 1 or not len(cells):
         advice = ""
         if cells.ndim == 2 and 1 < cells.shape[1] <= d:
@@ -72,11 +83,17 @@ def orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return (np.sign(signed) * (abs(signed) > determinant_error(corners, points.dtype))).astype(int)
 
 
-def checked_neighbours(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """`topology.neighbours`, for cells that are not flat and do not fold over each other."""
+def checked_neighbours(points: np.ndarray, cells: np.ndarray, *, moved: bool = False) -> np.ndarray:
+    """`topology.neighbours`, for cells that are not flat and do not fold over each other.
+
+    Vertices that `moved` under a trace may have left cells as thin as their rounding.
+    """
     signs = orientations(points, cells)
-    if not signs.all():
-        row = np.argmin(abs(signs))
+    is_flat = signs == 0
+    if moved and not is_flat.all():
+        is_flat = determinant(corners_of(points.astype(np.float64), cells)) == 0
+    if is_flat.any():
+        row = np.argmax(is_flat)
         raise ValueError(
             f"cells must have volume, but row {row}, {cells[row]}, is flat to within the rounding "
             f"of {points.dtype}. Remove it; or, if {points.dtype} cannot resolve its vertices, "
@@ -89,8 +106,9 @@ def checked_neighbours(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         others = np.ones(corners, np.int8)
         others[[i, j]] = 0
         swaps += (cells[:, i] > cells[:, j])[:, None] * others
-    side = (swaps + (signs > 0)[:, None]) & 1
-    folded = (twin >= 0) & (side.take(twin) == side)
+    side = (swaps + (signs > 0)[:, None]) % 2 * 2 - 1
+    side *= abs(signs).astype(np.int8)[:, None]
+    folded = (twin >= 0) & (side.take(twin) * side > 0)
     if folded.any():
         row, corner = np.argwhere(folded)[0]
         raise ValueError(
@@ -109,3 +127,24 @@ def check_unturned(turns: np.ndarray, cells: np.ndarray) -> None:
             f"vertices must not invert or flatten a cell, but they do so to {wrong.sum()}, first "
             f"to row {row} of cells, {cells[row]}. Move them less, or build a new mesh."
         )
+
+
+def check_vertex_tables(
+    points: np.ndarray, cells: np.ndarray, own_cells: Any, sources: Any
+) -> None:
+    """Require a cell at each used vertex, and a used vertex or -1 as the source of each other."""
+    own = np.arange(len(points))
+    is_used = np.isin(own, cells)
+
+    def fits(table: Any, least: int, count: int) -> bool:
+        is_vector = isinstance(table, np.ndarray) and table.shape == own.shape
+        return is_vector and table.dtype.kind == "i" and least <= table.min() <= table.max() < count
+
+    sources = own if sources is None else sources
+    if not (
+        fits(own_cells, 0, len(cells))
+        and fits(sources, -1, len(points))
+        and (cells[own_cells] == own[:, None]).any(axis=1)[is_used].all()
+        and np.where(is_used, sources == own, (sources < 0) | is_used[sources]).all()
+    ):
+        raise ValueError("the mesh's vertex_cells and sources do not fit its vertices and cells")

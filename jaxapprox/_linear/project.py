@@ -124,6 +124,7 @@ def _project(
         own - graph.arrows.sum(jnp.concatenate([edges, edges])),
         tol=default_tolerance(dtype) if tol is None else tol,
         max_iterations=limit,
+        pointwise=True,
     )
     # The exact deviation has mean zero, which is what a solve finds least accurately.
     u = deviation + (level - mean(masses[:, None] * deviation))
