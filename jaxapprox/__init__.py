@@ -3,7 +3,7 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxapprox import kernels, nn, operators, theory
+from jaxapprox import kernels, nn, operators, plot, theory
 from jaxapprox._adaptive.hierarchy import hierarchy
 from jaxapprox._adaptive.levels import Hierarchy
 from jaxapprox._adaptive.simplify import simplify
@@ -28,6 +28,7 @@ from jaxapprox._linear.stencils import orthogonal_stencil
 from jaxapprox._quadratic.spline import QuadraticSpline, quadratic_spline
 from jaxapprox._quasi.approximant import QuasiInterpolant
 from jaxapprox._quasi.quasi_interpolate import quasi_interpolate
+from jaxapprox._storage.files import load, save
 
 __all__ = [
     "Approximant",
@@ -48,15 +49,18 @@ __all__ = [
     "interpolate",
     "kernels",
     "least_squares",
+    "load",
     "nn",
     "operators",
     "orthogonal",
     "orthogonal_nodes",
     "orthogonal_stencil",
+    "plot",
     "positive",
     "project",
     "quadratic_spline",
     "quasi_interpolate",
+    "save",
     "simplex",
     "simplex_quadrature",
     "simplify",
