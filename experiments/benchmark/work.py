@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 
 @dataclasses.dataclass(frozen=True)
 class Side:
@@ -55,3 +57,9 @@ class Work:
     goal: float
     prepare: Callable[[Any, float], Contest]
     cold: bool = False
+
+
+@jax.jit
+def evaluation(a: Any, x: Any) -> Any:
+    """An approximant's values, with the approximant as an argument."""
+    return a(x)
