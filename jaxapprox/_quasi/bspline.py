@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxapprox._core.checks import check_integer
 from jaxapprox._quasi import prefilter
 from jaxapprox._quasi.boundary import Axis
-from jaxapprox._quasi.kernel import Kernel, horner
+from jaxapprox._quasi.kernel import Kernel, checked_degree, horner
+
+_HIGHEST_PREFILTERED = 21
 
 
 class BSpline(Kernel):
@@ -28,7 +29,7 @@ class BSpline(Kernel):
     Schmidt, *Approximate Approximations*, (1.20).
 
     Args:
-        degree: The degree of the polynomial pieces.
+        degree: The degree of the polynomial pieces, up to 64, or 21 with a prefilter.
         prefilter: Whether `quasi_interpolate` solves for the coefficients that interpolate the
             samples, which raises the order to `degree + 1`.
 
@@ -46,7 +47,12 @@ class BSpline(Kernel):
     _has_taps: ClassVar[bool] = True
 
     def __init__(self, degree: int, *, prefilter: bool = False) -> None:
-        self.degree, self.prefilter = check_integer(degree, "degree", 0), bool(prefilter)
+        self.degree, self.prefilter = checked_degree(degree, "degree", 0), bool(prefilter)
+        if self.prefilter and self.degree > _HIGHEST_PREFILTERED:
+            raise ValueError(
+                f"degree must be at most {_HIGHEST_PREFILTERED} with a prefilter, got {degree}: "
+                "rounding errors grow like (π/2)^degree. Use jx.kernels.ApproximateSinc()."
+            )
 
     @property
     def order(self) -> int:

@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaincc
 
-from jaxapprox._core.checks import check_integer
 from jaxapprox._quasi.boundary import reach
-from jaxapprox._quasi.kernel import Terms, horner
+from jaxapprox._quasi.kernel import Terms, checked_degree, horner
 from jaxapprox._quasi.scaled import ScaledKernel
 
 
@@ -26,7 +25,7 @@ class Gaussian(ScaledKernel):
     Source: Maz'ya and Schmidt, *Approximate Approximations*, (1.7), (1.24), (1.26) and 1.2.5.
 
     Args:
-        order: The order of convergence, an even number.
+        order: The order of convergence, an even number up to 64.
         tensor_product: Whether to multiply the 1-D function over the axes instead. That has the
             same order and is cheaper. At order 2 the two forms agree.
 
@@ -41,7 +40,7 @@ class Gaussian(ScaledKernel):
     _has_taps: ClassVar[bool] = True
 
     def __init__(self, order: int = 2, *, tensor_product: bool = False) -> None:
-        self.order = check_integer(order, "order", 2)
+        self.order = checked_degree(order, "order", 2)
         self.tensor_product = bool(tensor_product)
         if self.order % 2:
             raise ValueError(f"order must be even, got {order}. Use {order + 1}.")

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxapprox._core.checks import as_real, checked_positive, is_traced
+from jaxapprox._core.checks import as_real, check_integer, checked_positive, is_traced
 from jaxapprox._core.gather import total
 from jaxapprox._quasi.boundary import Axis
 
 Terms = Sequence[tuple[Hashable, ...]]
+
+_HIGHEST_DEGREE = 64
 
 
 class Kernel(eqx.Module):
@@ -158,6 +160,17 @@ def check_kernel(kernel: Any) -> Kernel:
             f"{kernel!r:.60}. Wrap a function of your own in jx.kernels.Custom."
         )
     return kernel
+
+
+def checked_degree(value: Any, name: str, minimum: int) -> int:
+    """An order or a degree that is small enough to compute with."""
+    number = check_integer(value, name, minimum)
+    if number > _HIGHEST_DEGREE:
+        raise ValueError(
+            f"{name} must be at most {_HIGHEST_DEGREE}, got {number}. For higher accuracy, use "
+            "jx.kernels.ApproximateSinc()."
+        )
+    return number
 
 
 def per_axis(D: Array | None, dimension: int) -> list[Any]:

@@ -21,12 +21,13 @@ from jaxapprox._quasi.truncation import Window
 _MOST_POINTS = 256
 _MOST_BYTES_PER_NODE = 64
 
+_slice = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
+
 
 def suits(count: int, table: Array) -> bool:
     """Whether the points are few, and the channels few enough for a native loop."""
-    return (
-        0 < count <= _MOST_POINTS and table.shape[-1] * table.dtype.itemsize <= _MOST_BYTES_PER_NODE
-    )
+    node_bytes = table.shape[-1] * table.dtype.itemsize
+    return 0 < count <= _MOST_POINTS and node_bytes <= _MOST_BYTES_PER_NODE
 
 
 def gather(
@@ -47,6 +48,7 @@ def _folded(plan: Plan, window: Window, starts: Arrays, variables: Arrays, facto
     axis, width, count = plan.axes[k], window[k], len(starts[k])
 
     def add_point(point: Array, folded: Array) -> Array:
+        # A factor reads only the position on its own axis.
         weights = plan.vector(window, factor, [*[read(variables[k], point)] * d, *variables[d:]])
         if axis.reads_in_place(width):
             return write(folded, point, weights)
@@ -74,21 +76,16 @@ def _contract(plan: Plan, window: Window, starts: Arrays, table: Array, vectors:
 
     def from_axis(k: int, point: Array, row: Array) -> Array:
         if k == plan.dimension:
-            return lax.dynamic_slice(
-                flat, [row * channels], [channels], allow_negative_indices=False
-            )
+            return _slice(flat, [row * channels], [channels])
         start, size = read(starts[k], point), vectors[k].shape[1]
 
         def add_node(j: Array, sums: Array) -> Array:
             index = row * plan.shape[k] + plan.axes[k].indices(start, window[k], j)
-            weight = lax.dynamic_slice(
-                vectors[k], [point, j], [1, 1], allow_negative_indices=False
-            )[0]
+            weight = _slice(vectors[k], [point, j], [1, 1])[0]
             return sums + plan.times(weight, from_axis(k + 1, point, index))
 
-        return lax.fori_loop(
-            jnp.int32(0), jnp.int32(size), add_node, jnp.zeros_like(flat, shape=(channels,))
-        )
+        zeros = jnp.zeros_like(flat, shape=(channels,))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(size), add_node, zeros)
 
     def add_point(point: Array, values: Array) -> Array:
         return write(values, point, from_axis(0, point, jnp.int32(0)))

@@ -103,7 +103,8 @@ def gather(
 
         return apart(lambda: [total(map(finished, own)) for own in terms])
 
-    if summed == d and plan.kernel._has_taps:
+    # Chunks keep temporaries in the cache, but their results must be copied into place.
+    if summed == d and plan.kernel._has_taps and (channels > 4 or not plan.kernel._has_D):
         return on_chunk(variables[:d])
     entries = sum(window) if summed == d else run
     return map_chunks(on_chunk, variables[:d], _chunk_size(entries, table.dtype))
