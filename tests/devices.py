@@ -51,6 +51,18 @@ def check_evaluation(a, layouts):
             assert_allclose(shard.data, expected[shard.index], atol=1e-12)
 
 
+def check_shard_map(a):
+    """With enough points on each device for the search to go in blocks."""
+    batching._CHUNK_BYTES = 2**30
+    a, x, rows = (
+        a.replace(outside="clamp"),
+        sharded(np.tile(X, (300, 1)), AxisType.Auto),
+        PartitionSpec("rows"),
+    )
+    by_hand = jax.shard_map(a, mesh=x.sharding.mesh, in_specs=rows, out_specs=rows)
+    assert_allclose(jax.jit(by_hand)(x)[:64], a(X), atol=1e-12)
+
+
 def check_learning(a):
     x = X.clip(0, 1)
     y = np.sin(3 * x[:, 0]) * x[:, 1]
@@ -90,10 +102,7 @@ def main(port=None, process=None):
     check_evaluation(quadratic, [auto, explicit])
     check_evaluation(jx.quasi_interpolate(SAMPLES, GRID, tol=1e-3), [auto, explicit])
 
-    x = sharded(X, AxisType.Auto)
-    rows = PartitionSpec("rows")
-    by_hand = jax.shard_map(linear, mesh=x.sharding.mesh, in_specs=rows, out_specs=rows)
-    assert_allclose(jax.jit(by_hand)(x), linear(X), atol=1e-12)
+    check_shard_map(linear)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Float, Int
 
 from jaxapprox._core.gather import take
-from jaxapprox._core.native import lower_by_target, read, write
+from jaxapprox._core.native import lower_by_target, read, varying_alike, write
 from jaxapprox._domains.simplex import rows_of
 
 Stage = Callable[[Array, list[Array]], Array]
@@ -36,7 +36,9 @@ def run(
     leaves, structure = jax.tree.flatten(tables)
 
     def bind(*operands: Array) -> Array:
-        return _search_p.bind(*operands, search=search, structure=structure, options=options)
+        return _search_p.bind(
+            *varying_alike(operands), search=search, structure=structure, options=options
+        )
 
     mesh = jax.typeof(x).sharding.mesh
     if len(mesh.axis_names) == 1 and mesh.auto_axes and not len(x) % mesh.size:
@@ -72,7 +74,7 @@ def _rows_where(mask: Array, padding: int) -> tuple[Array, Array]:
         queue, count = carry
         return write(queue, count, row), count + read(mask, row)
 
-    start = (jnp.zeros(len(mask) + padding, jnp.int32), jnp.int32(0))
+    start = tuple(jnp.zeros_like(mask, jnp.int32, shape) for shape in (len(mask) + padding, ()))
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), append, start)
 
 
@@ -84,15 +86,7 @@ def _compute(
 
 def _result_type(x: Any, *leaves: Any, **_: Any) -> Any:
     sharding = x.sharding.update(spec=PartitionSpec(*x.sharding.spec[:1]))
-    kinds = (operand.manual_axis_type for operand in (x, *leaves))
-    widest = max(kinds, key=lambda kind: len(kind.varying))
-    return x.update(
-        shape=x.shape[:1],
-        dtype=jnp.dtype("int32"),
-        sharding=sharding,
-        weak_type=False,
-        manual_axis_type=widest,
-    )
+    return x.update(shape=x.shape[:1], dtype=jnp.dtype("int32"), sharding=sharding, weak_type=False)
 
 
 def _batched(operands: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:

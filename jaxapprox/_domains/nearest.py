@@ -38,9 +38,9 @@ def _nearest(in_blocks: bool, tables: tuple[BoxTree, Array], x: Array) -> Array:
             gaps = minus(rows_of(sites, site), [x[None] for x in point])
             return dot(gaps, gaps)[None]
 
-        limit = jnp.full(state.shape, jnp.inf, point[0].dtype)
+        limit = jnp.full_like(point[0], jnp.inf)
         return tree.minimum(bound, scores, limit, tree.leaf_near(point))
 
-    unknown = jnp.full(len(x), -1, jnp.int32)
+    unknown = jnp.full_like(x[:, 0], -1, jnp.int32)
     x = x.astype(jnp.result_type(x, sites))
     return lanes.finish(search, unknown < 0, unknown, x, _BLOCK, in_blocks)

@@ -67,7 +67,7 @@ class BoxTree(eqx.Module):
                 coordinate = jnp.where(axis == k, point[k], coordinate)
             return 2 * node + (coordinate >= from_bits(take(self.splits, node)))
 
-        root = jnp.ones(point[0].shape, jnp.int32)
+        root = jnp.ones_like(point[0], jnp.int32)
         return lax.fori_loop(0, self.depth, descend, root) - len(self.leaves)
 
     def minimum(
@@ -123,7 +123,7 @@ class BoxTree(eqx.Module):
             better = (turn > 0) & (least < best)
             return past(turn), jnp.where(better, least, best), jnp.where(better, code, winner)
 
-        start = ((limit > -jnp.inf).astype(jnp.int32), limit, jnp.full(limit.shape, -1, jnp.int32))
+        start = ((limit > -jnp.inf).astype(jnp.int32), limit, jnp.full_like(limit, -1, jnp.int32))
         return lax.while_loop(lambda carry: (carry[0] > 0).any(), visit, start)[2]
 
 
