@@ -12,6 +12,7 @@ import jaxapprox as jx
 
 def test_sharded_samples_are_not_gathered():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=300)
 
 

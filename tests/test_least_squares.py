@@ -95,11 +95,15 @@ def test_large_systems_equal_a_sparse_direct_solve(name):
     size, smoothing = like.coefficients.size, 1.0
     basis, rough = matrix(like.basis(X), size), matrix(jax.jit(type(like)._roughness)(like), size)
     normal = basis.T @ basis + smoothing * rough.T @ rough + 1e-9 * sparse.eye_array(size)
-    a = jx.least_squares(like, X, Y, smoothing, max_iterations=200)
+    a = jx.least_squares(like, X, Y, smoothing, ONES, max_iterations=200)
     expected = basis @ spsolve(normal.tocsc(), basis.T @ Y)
     np.testing.assert_allclose(basis @ np.ravel(a.coefficients), expected, atol=1e-6)
+    if name == "quadratic":
+        plane, weights = X @ [1, 2], 1e-12 ** X[:, 0]
+        a = jx.least_squares(like, X, plane, 1e-14, weights, max_iterations=5000)
+        np.testing.assert_allclose(basis @ a.coefficients, plane, atol=1e-6)
     with pytest.raises(ValueError, match="did not converge within max_iterations=1"):
-        jx.least_squares(like, X, Y, smoothing, max_iterations=1)
+        jx.least_squares(like, X, Y, smoothing, ONES, max_iterations=1)
 
 
 def test_derivatives_equal_finite_differences():

@@ -70,6 +70,7 @@ def test_float32_stays_float32_under_jit_and_vmap():
     result = jax.jit(jax.vmap(solve))(targets)
     assert result.value.dtype == result.loss.dtype == np.float32
     assert result.history.shape == (2, 41) and np.all(result.converged)
+    assert result.converged.dtype == bool
     np.testing.assert_allclose(result.value, targets, rtol=1e-5)
 
 

@@ -109,7 +109,7 @@ def minimise(
     state = _initial(run)
     if is_traced(run, state):
         state = _advance(run, state, steps + 1, False)
-        converged = state.converged & ~run.objective.is_cramped(state.best)
+        converged = state.converged & jnp.logical_not(run.objective.is_cramped(state.best))
         return Result(state.best, state.least, state.history, converged, state.diverged)
     state = _advance_with_progress(run, state, progress)
     history = to_device(np.asarray(state.history)[: int(state.checks)])

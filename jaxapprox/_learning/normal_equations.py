@@ -194,7 +194,7 @@ def _inverse(
             return jnp.matmul(gram, vector, precision="highest") + penalty @ vector
         return design.transposed(weights * (design @ vector)) + penalty @ vector
 
-    options = {"tol": solver.tol, "max_iterations": solver.max_iterations}
+    options = {"tol": solver.tol, "max_iterations": solver.max_iterations, "pointwise": True}
     return lambda b: solve_positive_definite(
         normal, b[:, None], diagonal, precondition=precondition, **options
     )[:, 0]
