@@ -4,6 +4,7 @@ import abc
 import copy
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, Self, cast
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxtyping import Float, Inexact
 
 from jaxapprox._core.batching import over_rows
 from jaxapprox._core.checks import as_inexact, as_real, check_leading_shape, real_dtype
+from jaxapprox._core.derivatives import RowMap, jacobian
 from jaxapprox._core.domain import Domain, Placement, Request, flatten_points
 from jaxapprox._core.gather import Stencil, total
 from jaxapprox._core.outside import Outside, Policy
@@ -170,6 +172,10 @@ class Approximant(eqx.Module):
         """The memory that `_values` and its reverse pass need for one point."""
         return 80 * self.domain.dimension + 32 * math.prod(self.channels)
 
+    def _prepared(self, queries: int) -> Self:
+        """A copy with tables that pay for themselves over this many points, for one call."""
+        return self
+
     def _extended_values(self, at: Placement, offset: Array) -> Array:
         """`_values` continued linearly by `offset`."""
         value, slope = jax.jvp(lambda p: self._values(at._replace(point=p)), (at.point,), (offset,))
@@ -179,6 +185,17 @@ class Approximant(eqx.Module):
         """`_stencil` continued linearly by `offset`."""
         base, slope = jax.jvp(lambda p: self._stencil(at._replace(point=p)), (at.point,), (offset,))
         return Stencil(base.indices, base.weights + slope.weights)
+
+    def _differentiated(self, masked: Callable[..., RowMap], order: int) -> RowMap:
+        """The derivatives of this order. `masked` adds the outside mode to a way of evaluating."""
+        function = masked(
+            lambda a, at, offset: (
+                a._values(at) if offset is None else a._extended_values(at, offset)
+            )
+        )
+        for _ in range(order):
+            function = jacobian(function)
+        return function
 
     def _grid_values(self, grid: Any) -> Array:
         """Values at the nodes of `grid`, in C order, with any shape."""
@@ -208,19 +225,21 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
 
     def kernel(a: Approximant, x: Array) -> Array:
         x, request = Request.promoting(x, a._dtype, a._policy.projects)
-        differentiated = functools.partial(_unmasked_values, a, request)
-        for _ in range(order):
-            differentiated = _pointwise_jacobian(differentiated)
-        y, defined = differentiated(x)
-        rest: Any = jnp.nan
-        if a._policy.fill is not None:
-            fill = jnp.asarray(a._policy.fill.value).astype(y.dtype).reshape(1, -1)
-            rest = jnp.where(_rows(_has_nan(x), y), jnp.nan, 0 if order else fill)
-        # A select keeps points that a loss leaves out from reaching its gradient.
-        return jnp.where(_rows(defined, y), y, rest)
+        function = a._differentiated(lambda how: functools.partial(_masked, how, request), order)
+        found = a.domain._find(x, request)
+        y = function((a, found), x)
+        if not order:
+            return y
+        # Autodiff gives zero where the value is NaN, but a derivative there should say so.
+        is_nan = (
+            ~_placed(a, request._replace(found=found), x)[2]
+            if a._policy.fill is None
+            else _has_nan(x)
+        )
+        return jnp.where(is_nan.reshape(-1, *[1] * (y.ndim - 1)), jnp.nan, y)
 
     cost = a._bytes_per_query * (1 + x.shape[1]) ** order * (1 + 2 * a._policy.projects)
-    return over_rows(kernel, a, x, bytes_per_row=cost)
+    return over_rows(kernel, a._prepared(len(x)), x, bytes_per_row=cost)
 
 
 @jax.jit
@@ -241,10 +260,16 @@ def _stencil_rows(a: Approximant, x: Array) -> Stencil:
     return Stencil(indices, jnp.where(defined[:, None], weights, rest))
 
 
-def _unmasked_values(a: Approximant, request: Request, x: Array) -> tuple[Array, Array]:
-    at, offset, defined = _placed(a, request, x)
-    y = a._extended_values(at, offset) if a._policy.mode == "extend" else a._values(at)
-    return y, defined
+def _masked(how: Any, request: Request, shared: tuple[Approximant, Any], x: Array) -> Array:
+    a, found = shared
+    at, offset, defined = _placed(a, request._replace(found=found), x)
+    y = how(a, at, offset if a._policy.mode == "extend" else None)
+    rest: Any = jnp.nan
+    if a._policy.fill is not None:
+        fill = jnp.asarray(a._policy.fill.value).astype(y.dtype).reshape(1, -1)
+        rest = jnp.where(_has_nan(x)[:, None], jnp.nan, fill)
+    # A select keeps points that a loss leaves out from reaching its gradient.
+    return jnp.where(defined[:, None], y, rest)
 
 
 def _placed(a: Approximant, request: Request, x: Array) -> tuple[Placement, Array, Array]:
@@ -257,24 +282,8 @@ def _placed(a: Approximant, request: Request, x: Array) -> tuple[Placement, Arra
     return at, jnp.where((defined & ~at.inside)[:, None], offset, 0), defined
 
 
-def _pointwise_jacobian(function: Any) -> Any:
-    """Differentiate a map of independent rows, in one forward pass per coordinate."""
-
-    def jacobian(x: Array) -> tuple[Array, Array]:
-        def along(axis: Array) -> tuple[Array, Array]:
-            return jax.jvp(function, (x,), (jnp.broadcast_to(axis, x.shape),), has_aux=True)[1:]
-
-        return jax.vmap(along, out_axes=(-1, None))(jnp.eye(x.shape[1], dtype=x.dtype))
-
-    return jacobian
-
-
 def _has_nan(x: Array) -> Array:
     return total(jnp.isnan(column) for column in x.T)
-
-
-def _rows(mask: Array, like: Array) -> Array:
-    return mask.reshape(mask.shape + (1,) * (like.ndim - 1))
 
 
 def _as_argument(a: Approximant, x: Any) -> Any:

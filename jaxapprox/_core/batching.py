@@ -10,21 +10,39 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxapprox._core.native import apart
+
 # Evaluation and its gradient keep within 256 bytes a query or 256 MB, whichever is more.
 _FREE_BYTES_PER_ROW = 192
 _CHUNK_BYTES = 160 * 2**20
+_CACHE_BYTES = 12 * 2**20
 
 _SAVE_SEARCHES = jax.checkpoint_policies.save_only_these_names("search")
 
 
-def over_rows(kernel: Callable[..., Any], shared: Any, *rows: Array, bytes_per_row: int) -> Any:
+def over_rows(
+    kernel: Callable[..., Any],
+    shared: Any,
+    *rows: Array,
+    bytes_per_row: int,
+    in_cache: bool = False,
+) -> Any:
     """`kernel(shared, *rows)` for a kernel that treats each row on its own.
 
     `bytes_per_row` is what the kernel and its reverse pass hold for one row. If that is too much
     for all rows at once they go in chunks, and the reverse pass recomputes each chunk. Sharded
     rows give results that are sharded alike.
+
+    A kernel with many passes over its rows asks to stay `in_cache`, which only a CPU heeds.
     """
-    run = functools.partial(_in_chunks, kernel, bytes_per_row)
+    chunks = (
+        1
+        if bytes_per_row <= _FREE_BYTES_PER_ROW
+        else -(-len(rows[0]) * bytes_per_row // _CHUNK_BYTES)
+    )
+    if in_cache and jax.default_backend() == "cpu":
+        chunks = max(chunks, len(rows[0]) * bytes_per_row // _CACHE_BYTES)
+    run = functools.partial(_in_chunks, kernel, chunks)
     meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves((rows, shared)))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is not None:  # shardings are part of the types, but the inside is left to the compiler
@@ -33,15 +51,14 @@ def over_rows(kernel: Callable[..., Any], shared: Any, *rows: Array, bytes_per_r
     return run(shared, *rows)
 
 
-def _in_chunks(kernel: Callable[..., Any], bytes_per_row: int, shared: Any, *rows: Array) -> Any:
+def _in_chunks(kernel: Callable[..., Any], chunks: int, shared: Any, *rows: Array) -> Any:
     count = len(rows[0])
     # A chunk takes a piece of each device's share, so that no row has to move.
     shares = math.gcd(
         count, math.lcm(jax.device_count(), jax.typeof(rows[0]).sharding.mesh.size or 1)
     )
     length = count // shares
-    chunks = min(length, -(-count * bytes_per_row // _CHUNK_BYTES))
-    if chunks <= 1 or bytes_per_row <= _FREE_BYTES_PER_ROW:
+    if min(chunks, length) <= 1:
         return kernel(shared, *rows)
     piece = -(-length // chunks)
     chunks = -(-length // piece)
@@ -57,4 +74,5 @@ def _in_chunks(kernel: Callable[..., Any], bytes_per_row: int, shared: Any, *row
         return lax.collapse(lax.collapse(by_share, 1, 3)[:, :length], 0, 2)
 
     step = jax.checkpoint(lambda chunk: kernel(shared, *chunk), policy=_SAVE_SEARCHES)
-    return jax.tree.map(join, lax.map(step, tuple(map(split, rows))))
+    # Fused with the write of its result, a chunk would run on one core.
+    return jax.tree.map(join, lax.map(functools.partial(apart, step), tuple(map(split, rows))))

@@ -17,10 +17,12 @@ class Request(NamedTuple):
     Attributes:
         closest: Whether those outside need the closest point of the domain.
         rounding: Their relative error, if they were given in a coarser type than they now have.
+        found: What `Domain._find` gave for them, if it has been called already.
     """
 
     closest: bool = False
     rounding: float = 0.0
+    found: Any = None
 
     @classmethod
     def promoting(cls, x: Array, dtype: Any, closest: bool) -> tuple[Array, "Request"]:
@@ -58,6 +60,10 @@ class Domain(eqx.Module):
     @abc.abstractmethod
     def dimension(self) -> int:
         """The number of coordinates of a point."""
+
+    def _find(self, x: Float[Array, "n d"], request: Request) -> Any:
+        """The part of placing queries that is a search, and has no derivative."""
+        return None
 
     @property
     def _point_shape(self) -> tuple[int, ...]:

@@ -83,6 +83,15 @@ class Rule(abc.ABC):
         return _Derivative(self, variable)
 
 
+def stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
+    return Stencil(jnp.stack(indices, axis=1).astype(jnp.int32), jnp.stack(weights, axis=1))
+
+
+def plain_sum(table: Array, indices: Sequence[Array], weights: Sequence[Array]) -> Array:
+    """`gather_sum` in JAX's own operations, whose forward derivative is one loop too."""
+    return total(weighted(w[:, None], take(table, i)) for i, w in zip(indices, weights))
+
+
 def gather_sum(
     table: Inexact[Array, "rows channels"],
     indices: Sequence[Int[Array, " n"]],
@@ -144,7 +153,7 @@ _scatter_p = Primitive("scatter_sum")
 
 def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array:
     def summed(table: Array, *variables: Array) -> Array:
-        return total(weighted(w[:, None], take(table, i)) for i, w in zip(*rule(*variables)))
+        return plain_sum(table, *rule(*variables))
 
     # Sums that shared their gathers would have them written to memory, which costs more.
     if one_cpu and rule._reads_same_rows:

@@ -1,11 +1,11 @@
 """How cells, edges and vertices meet, laid out so that sums over them are gathers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxapprox._core.checks import to_device
@@ -39,16 +39,25 @@ class Groups(eqx.Module):
         self.members = to_device(members[:-1])
         self.overflow = to_device(np.stack([items[rest], groups[rest]]), np.int32)
 
-    def sum(self, values: Array) -> Array:
-        """Add up the rows of `values`, one per item, within each group."""
+    @property
+    def sizes(self) -> Int[Array, " groups"]:
+        sizes = _sum_rows(lambda items: (items >= 0).astype(jnp.int32), self.members)
+        groups = self.overflow[1]
+        return add_at(sizes, groups, jnp.ones_like(groups)) if len(groups) else sizes
+
+    def sum(self, values: Array, repeats: int = 1) -> Array:
+        """Add up the items within each group. Each row of `values` serves `repeats` in turn."""
+
+        def rows(items: Array) -> Array:
+            return take(values, lax.div(jnp.maximum(items, 0), np.int32(repeats)))
 
         def terms(items: Array) -> Array:
             is_absent = (items < 0).reshape(items.shape + (1,) * (values.ndim - 1))
-            return jnp.where(is_absent, 0, take(values, jnp.maximum(items, 0)))
+            return jnp.where(is_absent, 0, rows(items))
 
         sums = _sum_rows(terms, self.members)
         items, groups = self.overflow
-        return add_at(sums, groups, take(values, items)) if len(items) else sums
+        return add_at(sums, groups, rows(items)) if len(items) else sums
 
 
 class Graph(eqx.Module):
@@ -57,9 +66,9 @@ class Graph(eqx.Module):
     Attributes:
         ends: The two vertices of each edge.
         cell_edges: Each cell's edges, in the order of `topology.local_edges`.
-        arrows: The entries of `ends` by vertex, each seen as an arrow to the edge's other end.
-        corners: The entries of `cells.T` by vertex.
-        sides: The entries of `cell_edges.T` by edge.
+        arrows: The entries of `ends.T` by vertex, each seen as an arrow to the edge's other end.
+        corners: The entries of `cells` by vertex.
+        sides: The entries of `cell_edges` by edge.
     """
 
     ends: Int[Array, "2 edges"]
@@ -71,17 +80,13 @@ class Graph(eqx.Module):
     def __init__(self, cells: np.ndarray, count: int) -> None:
         pairs, cell_edges = topology.edges(cells)
         self.ends, self.cell_edges = to_device(pairs.T), to_device(cell_edges)
-        self.arrows = Groups(pairs.T.ravel(), count)
-        self.corners = Groups(cells.T.ravel(), count)
-        self.sides = Groups(cell_edges.T.ravel(), len(pairs))
+        self.arrows = Groups(pairs.ravel(), count)
+        self.corners = Groups(cells.ravel(), count)
+        self.sides = Groups(cell_edges.ravel(), len(pairs))
 
-    def to_vertices(self, per_corner: Sequence[Array]) -> Array:
-        """Sum what each cell gives to each of its corners."""
-        return self.corners.sum(jnp.concatenate(list(per_corner)))
-
-    def to_edges(self, per_edge: Sequence[Array]) -> Array:
-        """Sum what each cell gives to each of its edges."""
-        return self.sides.sum(jnp.concatenate(list(per_edge)))
+    def to_ends(self, per_edge: Array) -> Array:
+        """Sum what each edge gives to both its vertices."""
+        return self.arrows.sum(per_edge, repeats=2)
 
     def adjacent(self) -> Int[Array, "width vertices"]:
         """The first few neighbours of each vertex. It fills its spare slots with itself."""
@@ -92,8 +97,8 @@ class Graph(eqx.Module):
     def difference_operator(self, weights: Float[Array, " edges"]) -> Callable[[Array], Array]:
         """The symmetric map u ↦ Σ_j weights[ij] (u[j] − u[i]), over the neighbours j of each i."""
         adjacent, (spare, tails) = self.adjacent(), self.arrows.overflow
-        table = take(weights, self._edges(jnp.maximum(self.arrows.members, 0)))
-        heads, rest = self._heads(spare), take(weights, self._edges(spare))
+        table = take(weights, jnp.maximum(self.arrows.members, 0) >> 1)
+        heads, rest = self._heads(spare), take(weights, spare >> 1)
 
         def apply(u: Array) -> Array:
             def terms(weight: Array, j: Array) -> Array:
@@ -106,13 +111,8 @@ class Graph(eqx.Module):
 
         return apply
 
-    def _edges(self, arrows: Array) -> Array:
-        count = self.ends.shape[1]
-        return jnp.where(arrows < count, arrows, arrows - count)
-
     def _heads(self, arrows: Array) -> Array:
-        count = self.ends.shape[1]
-        return take(self.ends.ravel(), jnp.where(arrows < count, arrows + count, arrows - count))
+        return take(self.ends.ravel(), (arrows >> 1) + (~arrows & 1) * self.ends.shape[1])
 
 
 def _sum_rows(terms: Callable[..., Array], *tables: Array) -> Array:

@@ -23,6 +23,8 @@ from jaxapprox._domains.simplex import rows_of
 
 Stage = Callable[[Array, list[Array]], Array]
 
+_CACHED_ROWS = 2**17
+
 # As a primitive, a search is traced only once the target is known, and never differentiated.
 _search_p = Primitive("search")
 
@@ -46,6 +48,21 @@ def run(
         specs = (rows, *[PartitionSpec()] * len(leaves))
         bind = jax.shard_map(bind, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
     return checkpoint_name(bind(*lax.stop_gradient([x, *leaves])), "search")
+
+
+def begin(stage: Callable[[list[Array]], Array], points: Array, in_blocks: bool) -> Array:
+    """`stage(point)` for all points. A CPU takes as many at a time as its cache holds."""
+    count = -(-len(points) // _CACHED_ROWS) if in_blocks else 1
+    if count == 1:
+        return stage(list(points.T))
+    size = -(-len(points) // count)
+
+    def run_block(number: Array, states: Array) -> Array:
+        first = jnp.minimum(number * size, len(points) - size)
+        found = stage(list(lax.dynamic_slice_in_dim(points, first, size).T))
+        return lax.dynamic_update_slice_in_dim(states, found, first, 0)
+
+    return lax.fori_loop(0, count, run_block, jnp.zeros_like(points, jnp.int32, len(points)))
 
 
 def finish(

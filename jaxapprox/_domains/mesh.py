@@ -222,6 +222,17 @@ class Mesh(Domain):
     def _coordinates(self, vertex: Array, dtype: Any) -> list[Array]:
         return [x.astype(dtype) for x in simplex.rows_of(self._points, vertex)]
 
+    def _to_vertices(self, shares: Array) -> Array:
+        """Sum what cells give to their corners: `(cells, d + 1, ...)`, or 1 in place of d + 1."""
+        return self._graph.corners.sum(
+            lax.collapse(shares, 0, 2), self.cells.shape[1] // shares.shape[1]
+        )
+
+    def _to_edges(self, shares: Array) -> Array:
+        """The same for what they give to their edges."""
+        pairs = self._graph.cell_edges.shape[1]
+        return self._graph.sides.sum(lax.collapse(shares, 0, 2), pairs // shares.shape[1])
+
     def _vertex_across(self, cell: Array, corner: Any) -> Array:
         """The far vertex of the neighbour opposite this corner, or -1 at the boundary."""
         side = cell * self.cells.shape[1] + corner
@@ -229,9 +240,12 @@ class Mesh(Domain):
         own, theirs = (total(simplex.rows_of(self.cells, c)) for c in (cell, jnp.maximum(other, 0)))
         return jnp.where(other < 0, -1, theirs - own + take(self.cells.ravel(), side))
 
+    def _find(self, x: Float[Array, "n d"], request: Request) -> Array:
+        return self._search.find(self._points, self.cells, x, request)
+
     def _place(self, x: Float[Array, "n d"], request: Request) -> Placement:
         search, d = self._search, self.dimension
-        answer = search.find(self._points, self.cells, x, request)
+        answer = self._find(x, request) if request.found is None else request.found
         inside, query = answer >= 0, jnp.unstack(x, axis=1)
         if request.closest:
             found = ~total(map(jnp.isnan, query))

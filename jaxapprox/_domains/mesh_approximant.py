@@ -1,7 +1,5 @@
 """What the families on a mesh share."""
 
-import abc
-from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,17 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxapprox._core.approximant import Approximant, with_fields
+from jaxapprox._core.approximant import with_fields
 from jaxapprox._core.checks import as_inexact, check_leading_shape, real_dtype
 from jaxapprox._core.domain import Placement, Request
 from jaxapprox._core.functions import samples_of
-from jaxapprox._core.gather import Stencil, add_at, gather_sum, take
+from jaxapprox._core.gather import add_at, take
+from jaxapprox._core.unrolled import UnrolledApproximant
 from jaxapprox._domains.mesh import Mesh
 
-Terms = tuple[list[Array], list[Array]]
 
-
-class MeshApproximant(Approximant):
+class MeshApproximant(UnrolledApproximant):
     """An approximant with a polynomial, or a few, on each cell of a mesh."""
 
     mesh: eqx.AbstractVar[Mesh]
@@ -37,35 +34,8 @@ class MeshApproximant(Approximant):
     def _place(self, x: Float[Array, "n d"], request: Request) -> Placement:
         return self.mesh._place(x, request)
 
-    @abc.abstractmethod
-    def _terms(self, at: Placement) -> Terms:
-        """The flat coefficients that each point reads, and their weights."""
-
-    def _extended_terms(self, at: Placement, offset: Array) -> Terms:
-        """`_terms` continued linearly by `offset`."""
-        weights, slopes, indices = jax.jvp(
-            lambda p: self._terms(at._replace(point=p))[::-1], (at.point,), (offset,), has_aux=True
-        )
-        return indices, [weight + slope for weight, slope in zip(weights, slopes)]
-
-    def _values(self, at: Placement) -> Array:
-        return gather_sum(self._table, *self._terms(at))
-
-    def _stencil(self, at: Placement) -> Stencil:
-        return stacked(*self._terms(at))
-
-    def _extended_values(self, at: Placement, offset: Array) -> Array:
-        return gather_sum(self._table, *self._extended_terms(at, offset))
-
-    def _extended_stencil(self, at: Placement, offset: Array) -> Stencil:
-        return stacked(*self._extended_terms(at, offset))
-
     def _with_vertices(self, vertices: Any) -> Self:
         return with_fields(self, mesh=self.mesh.with_vertices(vertices))
-
-
-def stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
-    return Stencil(jnp.stack(indices, axis=1).astype(jnp.int32), jnp.stack(weights, axis=1))
 
 
 def vertex_samples(data: Any, mesh: Mesh, name: str = "data") -> Array:

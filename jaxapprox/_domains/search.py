@@ -1,6 +1,7 @@
 """Exact point location: a short walk from a nearby cell, with a tree search behind it."""
 
 import functools
+import operator
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxapprox._core.approximant import with_fields
 from jaxapprox._core.checks import to_device
 from jaxapprox._core.domain import Request
 from jaxapprox._core.gather import take, total
+from jaxapprox._core.native import apart
 from jaxapprox._domains import lanes, topology, walk
 from jaxapprox._domains.closest import closest_face
 from jaxapprox._domains.simplex import (
@@ -31,8 +33,7 @@ _FEWEST_PROBES = 1024
 # The tree costs a few hundred steps, so it takes over when that many would wait for one query.
 _STRAGGLERS = 256
 _WALK_BLOCK = 2048
-_TREE_BLOCK = 256
-_OUTSIDE = -(2**31)
+_TREE_BLOCK = 128
 
 
 class Search(eqx.Module):
@@ -104,13 +105,16 @@ def _find(in_blocks: bool, mesh: tuple[Search, Array, Array], x: Array, request:
             return (walking > len(state) // share) & (carry[1] < _LONGEST_WALK)
 
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            onward = walk.step(vertices, cells, search.neighbours, carry[0], point)
-            return jnp.where(walk.is_walking(carry[0]), onward, carry[0]), carry[1] + 1
+            # A CPU overlaps the reads of one level of gathers, but not those of a chain.
+            call = apart if in_blocks and len(state) >= _WALK_BLOCK else operator.call
+            return walk.step(vertices, cells, search.neighbours, carry[0], point, call), carry[
+                1
+            ] + 1
 
         return lax.while_loop(goes_on, advance, (state, jnp.int32(0)))[0]
 
     def is_lost(state: Array) -> Array:
-        return (state < 0) & (state > _OUTSIDE)
+        return (state < 0) & (state != walk.OUTSIDE)
 
     def exactly(state: Array, point: Vector) -> Array:
         cell = _holding_cell(search.tree, vertices, cells, slack, drift, point, is_lost(state))
@@ -121,13 +125,13 @@ def _find(in_blocks: bool, mesh: tuple[Search, Array, Array], x: Array, request:
         face = closest_face(search.facet_tree, vertices, search.facets, drift, point, wanted)
         return jnp.where(state < 0, ~face, state)
 
-    point = list(x.T)
-    plausible = _in_box(point, lower, upper, slack + drift)
-    state = jnp.where(plausible, walk.heading(_start(search, point)), walk.LOST)
-    if in_blocks and len(x) > 2 * _WALK_BLOCK:
-        state = walk_on(state, point, share=8)
+    def set_out(point: Vector) -> Array:
+        plausible = _in_box(point, lower, upper, slack + drift)
+        state = jnp.where(plausible, walk.heading(_start(search, point)), walk.OUTSIDE)
+        return walk_on(state, point, share=8) if in_blocks and len(x) > 2 * _WALK_BLOCK else state
+
+    state = lanes.begin(set_out, x, in_blocks)
     state = lanes.finish(walk_on, walk.is_walking(state), state, x, _WALK_BLOCK, in_blocks)
-    state = jnp.where(plausible, state, _OUTSIDE)
     state = lanes.finish(exactly, is_lost(state), state, x, _TREE_BLOCK, in_blocks)
     if request.closest:
         return lanes.finish(beyond, state < 0, state, x, _TREE_BLOCK, in_blocks)

@@ -35,6 +35,9 @@ def rows_of(table: Any, index: Any) -> list[Any]:
     width = table.shape[1]
     if isinstance(table, np.ndarray):
         return list(np.moveaxis(table.take(index, axis=0), -1, 0))
+    # Columns share their index arithmetic, but XLA may copy them, which few reads do not repay.
+    if np.size(index) >= max(1024, len(table) / 8):
+        return [take(table[:, k], index) for k in range(width)]
     flat = table.reshape(-1)
     return [take(flat, index * width + k) for k in range(width)]
 

@@ -1,9 +1,10 @@
 """Walking from cell to cell towards a point, for NumPy and JAX arrays alike.
 
 A walk's state is one integer: a cell that holds the point, `LOST` if the walk met the boundary,
-or `heading(cell)` for the next cell to try.
+`OUTSIDE` if the point is known to be in no cell, or `heading(cell)` for the next cell to try.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -13,34 +14,48 @@ from jaxapprox._core.gather import take, total
 from jaxapprox._domains.simplex import Vector, corners_of, namespace, opposite_determinants, rows_of
 
 LOST = -1
+OUTSIDE = -2
 
-_BUCKETS_PER_CELL = {1: 4.0, 2: 2.0}
+_BUCKETS_PER_CELL = {1: 4.0, 2: 3.0}
 _MOST_CELLS_ACROSS_A_BUCKET = 3.0
 _STEPS_TO_BUCKET_CENTRES = 4
 
 
 def heading(cell: Any) -> Any:
-    """The state that tries `cell` next, and the inverse. The boundary, -1, stays `LOST`."""
-    return -2 - cell
+    """The state that tries `cell` next, and the inverse."""
+    return -3 - cell
 
 
 def is_walking(state: Any) -> Any:
-    return state < LOST
+    return state < OUTSIDE
 
 
-def step(vertices: Any, cells: Any, neighbours: Any, state: Any, point: Vector) -> Any:
-    """Stay if the cell holds the point, or else cross the facet that it is farthest beyond."""
+def step(
+    vertices: Any, cells: Any, neighbours: Any, state: Any, point: Vector, call: Any = operator.call
+) -> Any:
+    """Stay if the cell holds the point, or else cross the facet that it is farthest beyond.
+
+    Each level of gathers goes through `call`, which may keep XLA from fusing them.
+    """
     xp = namespace(vertices)
-    cell = xp.maximum(heading(state), 0)
-    parts = opposite_determinants([rows_of(vertices, v) for v in rows_of(cells, cell)], point)
-    whole = total(parts)
-    first, *others = (xp.where(whole < 0, -part, part) for part in parts)
-    least, side = first, cell * len(parts)
-    for k, part in enumerate(others, start=1):
-        least, side = xp.minimum(part, least), xp.where(part < least, cell * len(parts) + k, side)
-    across = neighbours.ravel()[side] if xp is np else take(neighbours.ravel(), side)
-    holds = least > -8 * np.finfo(whole.dtype).eps * abs(whole)
-    return xp.where(holds, cell, heading(across))
+
+    def corner_indices(cells: Any, state: Any) -> list[Any]:
+        return rows_of(cells, xp.maximum(heading(state), 0))
+
+    def exit_side(vertices: Any, indices: list[Any], point: Vector) -> Any:
+        parts = opposite_determinants([rows_of(vertices, v) for v in indices], point)
+        whole = total(parts)
+        least, side = -8 * np.finfo(whole.dtype).eps * abs(whole), (whole == 0).astype(np.int32) - 1
+        for k, part in enumerate(parts):
+            part = xp.where(whole < 0, -part, part)
+            least, side = xp.where(part < least, part, least), xp.where(part < least, k, side)
+        return side
+
+    side = call(exit_side, vertices, call(corner_indices, cells, state), list(point))
+    slot = xp.maximum(heading(state) * cells.shape[1] + side, 0)
+    across = neighbours.ravel()[slot] if xp is np else take(neighbours.ravel(), slot)
+    onward = xp.where(side < 0, heading(state), xp.where(across < 0, LOST, heading(across)))
+    return xp.where(is_walking(state), onward, state)
 
 
 def starting_cells(

@@ -1,7 +1,7 @@
 """Piecewise cubics from values and gradients at the vertices."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
+from jaxapprox._core.approximant import with_fields
 from jaxapprox._core.batching import over_rows
 from jaxapprox._core.checks import as_inexact, check_option
 from jaxapprox._core.domain import Placement
-from jaxapprox._core.gather import Stencil, gather_sum, take
+from jaxapprox._core.gather import Stencil, Terms, gather_sum, stacked, take, total
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains import simplex
 from jaxapprox._domains.mesh import Mesh, check_mesh
-from jaxapprox._domains.mesh_approximant import MeshApproximant, Terms, stacked
+from jaxapprox._domains.mesh_approximant import MeshApproximant
 from jaxapprox._domains.quadrature import simplex_quadrature
 from jaxapprox._hermite import elements
 
@@ -36,6 +37,8 @@ class HermiteSpline(MeshApproximant):
     mesh: Mesh
     element: str = eqx.field(static=True)
     _policy: Policy
+    # Only within a call, so that it cannot go stale.
+    _all_crossings: list[Array] | None
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class HermiteSpline(MeshApproximant):
         self.mesh = check_mesh(mesh)
         self.coefficients = as_inexact(coefficients, "coefficients", mesh._points)
         self.element = checked_element(element, mesh.dimension)
-        self._policy = Policy(outside)
+        self._policy, self._all_crossings = Policy(outside), None
 
     @property
     def _basis_shape(self) -> tuple[int, ...]:
@@ -60,9 +63,17 @@ class HermiteSpline(MeshApproximant):
     def _details(self) -> dict[str, Any]:
         return {"element": self.element}
 
+    def _prepared(self, queries: int) -> Self:
+        if self.element != "clough_tocher" or queries < len(self.mesh.cells):
+            return self
+        every = jnp.arange(len(self.mesh.cells), dtype=jnp.int32)
+        return with_fields(self, _all_crossings=self._crossings(every, self._dtype))
+
     def _terms(self, at: Placement) -> Terms:
         vertices, corners = self.mesh._corners(at.cell, at.point.dtype)
-        weights = simplex.barycentric(corners, jnp.unstack(at.point, axis=1))
+        parts = simplex.opposite_determinants(corners, jnp.unstack(at.point, axis=1))
+        scale = 1 / total(parts)  # XLA would make a separate pass for each quotient
+        weights = [scale * part for part in parts]
         return self._flat(vertices, self._factors(at.cell, corners, weights))
 
     def _extended_terms(self, at: Placement, offset: Array) -> Terms:
@@ -93,9 +104,8 @@ class HermiteSpline(MeshApproximant):
 
     def _crossings(self, cell: Array, dtype: Any) -> list[Array]:
         mesh = self.mesh
-        if cell.size > len(mesh.cells):  # then it is cheaper to do each cell once
-            every = self._crossings(jnp.arange(len(mesh.cells), dtype=jnp.int32), dtype)
-            return simplex.rows_of(jnp.stack(every, axis=1), cell)
+        if self._all_crossings is not None:
+            return [take(column, cell) for column in self._all_crossings]
         corners = mesh._corners(cell, dtype)[1]
         crossings = []
         for k in range(3):
@@ -131,7 +141,7 @@ class HermiteSpline(MeshApproximant):
         points, pairs = mesh._points.astype(self._dtype), mesh._graph.cell_edges.shape[1]
         volumes = simplex.volume(simplex.corners_of(points, mesh.cells))
         # Over all directions, the square of a second derivative averages 3 |H|² / (d (d + 2)).
-        shares = mesh._graph.to_edges([volumes] * pairs) * (d * (d + 2) / (3 * pairs))
+        shares = mesh._to_edges(volumes[:, None]) * (d * (d + 2) / (3 * pairs))
         first, second = mesh._graph.ends
         edge = take(points, second) - take(points, first)
         scale = jnp.sqrt(shares) / jnp.sum(edge**2, axis=1)

@@ -14,7 +14,7 @@ from jaxapprox._core.functions import PointFunction
 from jaxapprox._core.gather import total
 from jaxapprox._domains.mesh import Mesh
 from jaxapprox._domains.quadrature import facet_quadrature, simplex_quadrature
-from jaxapprox._domains.simplex import Corners, corners_of
+from jaxapprox._domains.simplex import Corners, corners_of, dot
 
 _LONGEST_UNROLLED = 8
 
@@ -39,8 +39,8 @@ def rule_for(f: Any, mesh: Mesh, degree: int, subdivisions: int | None) -> Rule:
     )
 
 
-def hat_moments(f: PointFunction, mesh: Mesh, rule: Rule) -> list[Array]:
-    """For each corner i, the mean of f λ_i on every cell, as `(cells, channels)`."""
+def hat_moments(f: PointFunction, mesh: Mesh, rule: Rule) -> Array:
+    """The mean of f λ_i on every cell, as `(cells, d + 1, channels)`."""
     barycentric, weights = simplex_quadrature(mesh.dimension, *rule)
     return _weighted_sums(f, mesh._points, mesh.cells, barycentric, weights * barycentric.T)
 
@@ -52,8 +52,8 @@ def facet_means(f: PointFunction, mesh: Mesh, rule: Rule) -> list[Array]:
     barycentric, weights = facet_quadrature(d, rule.degree + 1, rule.subdivisions)
     # With sorted vertices, the two cells at a facet see the very same points.
     facets = jnp.concatenate([jnp.delete(mesh.cells, k, axis=1) for k in range(d + 1)])
-    (means,) = _weighted_sums(f, mesh._points, jnp.sort(facets, axis=1), barycentric, weights[None])
-    return jnp.split(means, d + 1)
+    means = _weighted_sums(f, mesh._points, jnp.sort(facets, axis=1), barycentric, weights[None])
+    return jnp.split(means[:, 0], d + 1)
 
 
 def points_in(corners: Corners, barycentric: Any) -> Array:
@@ -69,18 +69,18 @@ def points_in(corners: Corners, barycentric: Any) -> Array:
 
 def _weighted_sums(
     f: PointFunction, points: Array, simplices: Array, barycentric: np.ndarray, weights: np.ndarray
-) -> list[Array]:
+) -> Array:
     """For each row of `weights`, its product with the values of f at the points of each simplex."""
 
-    def kernel(shared: tuple[PointFunction, Array], simplices: Array) -> list[Array]:
+    def kernel(shared: tuple[PointFunction, Array], simplices: Array) -> Array:
         f, points = shared
         corners = [[x[None] for x in corner] for corner in corners_of(points, simplices)]
         nodes = points_in(corners, barycentric.T[:, :, None].astype(points.dtype))
         values = f(nodes.reshape(-1, points.shape[1])).reshape(len(barycentric), len(simplices), -1)
         if len(barycentric) <= _LONGEST_UNROLLED:
-            return [total(w * value for w, value in zip(row, values)) for row in weights.tolist()]
+            return jnp.stack([dot(row, values) for row in weights.tolist()], axis=1)
         table = weights.astype(jnp.finfo(values.dtype).dtype)
-        return list(jnp.tensordot(table, values, 1, precision="highest"))
+        return jnp.einsum("kq,qnc->nkc", table, values, precision="highest")
 
     cost = 16 * len(barycentric) * (points.shape[1] + math.prod(f.channels))
-    return over_rows(kernel, (f, points), simplices, bytes_per_row=cost)
+    return over_rows(kernel, (f, points), simplices, bytes_per_row=cost, in_cache=True)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxapprox._core.batching import over_rows
 from jaxapprox._core.checks import (
     as_inexact,
     as_real,
@@ -24,7 +25,7 @@ from jaxapprox._domains.mesh import Mesh, check_mesh
 from jaxapprox._domains.mesh_approximant import of_used_vertices, vertex_samples, vertex_sites
 from jaxapprox._linear.elements import orthogonal_products
 from jaxapprox._linear.moments import Rule, facet_means, hat_moments, points_in, rule_for
-from jaxapprox._linear.spline import LinearSpline
+from jaxapprox._linear.spline import LinearSpline, interpolate
 from jaxapprox._linear.stencils import local_nodes, node_classes, orthogonal_stencil
 
 
@@ -82,6 +83,8 @@ def orthogonal(
                 f"stencil must have {count} entries, like orthogonal_stencil({mesh.dimension}, "
                 f"{degree}); got shape {stencil.shape}."
             )
+    elif degree == 1:
+        return interpolate(data, mesh, outside=outside)
     numbering = _numbering(mesh, degree)
     if callable(data):
         data = PointFunction(data, mesh, dtype, "data")
@@ -175,37 +178,59 @@ def _positions(mesh: Mesh, nodes: Any) -> Array:
 def _discrete(data: Any, mesh: Mesh, numbering: Any, stencil: Any, degree: int) -> Array:
     n = len(mesh._points)
     if isinstance(data, PointFunction):
-        further = _positions(mesh, _further_nodes(mesh, degree, numbering))
-        channels, at_vertices, elsewhere = data.channels, data(vertex_sites(mesh)), data(further)
+        channels, at_vertices = data.channels, data(vertex_sites(mesh))
+        elsewhere = over_rows(
+            lambda shared, *nodes: shared[0](_positions(shared[1], nodes)),
+            (data, mesh),
+            *_further_nodes(mesh, degree, numbering),
+            bytes_per_row=32 * (mesh.dimension + math.prod(channels)),
+            in_cache=True,
+        )
     else:
         channels, (at_vertices, elsewhere) = (
             data.shape[1:],
             jnp.split(data.reshape(len(data), -1), [n]),
         )
-    samples = [take(at_vertices, corner) for corner in mesh.cells.T]
-    if degree > 1:
-        cell_nodes = mesh._graph.cell_edges if numbering is None else numbering[1]
-        samples += [take(elsewhere, node) for node in cell_nodes.T]
-    weights = _default_stencil(mesh.dimension, degree) if stencil is None else list(stencil)
-    products = [
-        # A sample with no weight may be missing.
-        total(weights[k] * sample for k, sample in zip(classes, samples) if weights[k] is not None)
-        for classes in node_classes(mesh.dimension, degree)
-    ]
-    return _vertex_means(mesh, products).reshape(n, *channels)
+    weights = (
+        orthogonal_stencil(mesh.dimension, degree).tolist() if stencil is None else list(stencil)
+    )
+    if degree == 2:
+        sums = _quadratic_sums(mesh, at_vertices, elsewhere, *weights)
+    else:
+        samples = [take(at_vertices, corner) for corner in mesh.cells.T]
+        samples += [take(elsewhere, node) for node in numbering[1].T] if degree > 1 else []
+        classes = node_classes(mesh.dimension, degree)
+        products = [simplex.dot([weights[k] for k in row], samples) for row in classes]
+        sums = mesh._to_vertices(jnp.stack(products, axis=1))
+    return _vertex_means(mesh, sums).reshape(n, *channels)
 
 
-def _default_stencil(d: int, degree: int) -> list[Any]:
-    return [w if abs(w) > 1e-13 else None for w in orthogonal_stencil(d, degree).tolist()]
+def _quadratic_sums(
+    mesh: Mesh,
+    at_vertices: Array,
+    at_edges: Array,
+    own: Any,
+    other: Any,
+    own_edge: Any,
+    other_edge: Any = 0.0,
+) -> Array:
+    """One sum a cell, as if no node were the vertex's own, and then what its own nodes add."""
+    graph = mesh._graph
+    shared = other * total(take(at_vertices, corner) for corner in mesh.cells.T)
+    shared += other_edge * total(take(at_edges, edge) for edge in graph.cell_edges.T)
+    return (
+        mesh._to_vertices(shared[:, None])
+        + (own - other) * graph.corners.sizes[:, None] * at_vertices
+        + (own_edge - other_edge) * graph.to_ends(graph.sides.sizes[:, None] * at_edges)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _continuous(f: PointFunction, mesh: Mesh, rule: Rule) -> Array:
-    products = orthogonal_products(hat_moments(f, mesh, rule), facet_means(f, mesh, rule))
-    return _vertex_means(mesh, products).reshape(-1, *f.channels)
+    moments = jnp.unstack(hat_moments(f, mesh, rule), axis=1)
+    products = jnp.stack(orthogonal_products(moments, facet_means(f, mesh, rule)), axis=1)
+    return _vertex_means(mesh, mesh._to_vertices(products)).reshape(-1, *f.channels)
 
 
-def _vertex_means(mesh: Mesh, per_corner: list[Array]) -> Array:
-    sums = mesh._graph.to_vertices(per_corner)
-    orders = mesh._graph.corners.sum(jnp.ones((mesh.cells.size, 1), jnp.finfo(sums.dtype).dtype))
-    return of_used_vertices(mesh, sums / jnp.maximum(orders, 1))
+def _vertex_means(mesh: Mesh, sums: Array) -> Array:
+    return of_used_vertices(mesh, sums / jnp.maximum(mesh._graph.corners.sizes, 1)[:, None])

@@ -95,15 +95,15 @@ def _project(
 ) -> tuple[Array, Array]:
     graph, d = mesh._graph, mesh.dimension
     moments = hat_moments(f, mesh, rule)
-    dtype = jnp.result_type(moments[0], mesh._points, *([] if weights is None else [weights]))
+    dtype = jnp.result_type(moments, mesh._points, *([] if weights is None else [weights]))
     # In the unit box, volumes stay within float32's range whatever the units.
     points = mesh._points.astype(jnp.finfo(dtype).dtype)
     lower, upper = mesh._search.tree.bounds
     unit = jnp.exp2(jnp.round(jnp.log2(upper - lower))).astype(points.dtype)
     corners = corners_of(points / unit[None], mesh.cells)
     volumes = volume(corners)
-    masses = graph.to_vertices([volumes / (d + 1)] * (d + 1))
-    loads = graph.to_vertices([volumes[:, None] * moment for moment in moments])
+    masses = mesh._to_vertices(volumes[:, None]) / (d + 1)
+    loads = mesh._to_vertices(volumes[:, None, None] * moments)
 
     def mean(integrals: Array) -> Array:
         return integrals.sum(axis=0, keepdims=True) / masses.sum()
@@ -114,14 +114,17 @@ def _project(
     if weights is not None:
         relative = [1.0, *(weights[1:] / weights[0] / unit**2)]
         columns = [[x[:, None] for x in corner] for corner in corners]
-        rhs += graph.to_vertices(sobolev_fluxes(columns, relative, facet_means(f, mesh, rule)))
-    edges = graph.to_edges(couplings(corners, relative))
+        fluxes = sobolev_fluxes(columns, relative, facet_means(f, mesh, rule))
+        rhs += mesh._to_vertices(jnp.stack(fluxes, axis=1))
+    # In L2 all edges of a cell are coupled alike.
+    shares = couplings(corners, relative)[: 1 if weights is None else None]
+    edges = mesh._to_edges(jnp.stack(shares, axis=1))
     own = jnp.where(masses == 0, 1, masses)
     differences = graph.difference_operator(edges)
     deviation = solve_positive_definite(
         lambda u: own * u + differences(u),
         rhs,
-        own - graph.arrows.sum(jnp.concatenate([edges, edges])),
+        own - graph.to_ends(edges),
         tol=default_tolerance(dtype) if tol is None else tol,
         max_iterations=limit,
         pointwise=True,

@@ -9,11 +9,11 @@ from jaxtyping import Inexact
 
 from jaxapprox._core.checks import as_inexact
 from jaxapprox._core.domain import Placement
-from jaxapprox._core.gather import Stencil, take, total
+from jaxapprox._core.gather import Stencil, Terms, stacked, take, total
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains import simplex
 from jaxapprox._domains.mesh import Mesh, check_mesh
-from jaxapprox._domains.mesh_approximant import MeshApproximant, Terms, stacked, vertex_samples
+from jaxapprox._domains.mesh_approximant import MeshApproximant, vertex_samples
 
 
 class LinearSpline(MeshApproximant):
@@ -49,7 +49,7 @@ class LinearSpline(MeshApproximant):
 
     def _extended_terms(self, at: Placement, offset: Array) -> Terms:
         """The cells' own slopes would tear apart outside, so blend those of the vertices."""
-        indices, weights = self._terms(at)
+        indices, weights = (list(part) for part in self._terms(at))
         # An inside point must not read, and so depend on, the further vertices.
         cells = [jnp.where(at.inside, at.cell, take(self.mesh._vertex_cells, i)) for i in indices]
         for cell, share in list(zip(cells, weights)):

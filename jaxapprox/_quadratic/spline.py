@@ -5,22 +5,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.checks import as_inexact
 from jaxapprox._core.domain import Placement, Request
 from jaxapprox._core.functions import samples_of
-from jaxapprox._core.gather import Stencil, gather_by_rule, take
+from jaxapprox._core.gather import Stencil, Terms, gather_by_rule, take
 from jaxapprox._core.outside import Outside, Policy
+from jaxapprox._core.unrolled import UnrolledApproximant
 from jaxapprox._domains.grid import Grid
 from jaxapprox._quadratic import lattice
 from jaxapprox._quadratic.schemes import Scheme, cells_of, control_values, used_samples
 
 
-class QuadraticSpline(Approximant):
+class QuadraticSpline(UnrolledApproximant):
     """A C¹ function of two variables that is quadratic on each of a cell's eight triangles.
 
     It is a sum of Zwart–Powell elements, one on each edge of a cell and one on each edge that would
@@ -90,9 +89,8 @@ class QuadraticSpline(Approximant):
     def _values(self, at: Placement) -> Array:
         return gather_by_rule(self._table, lattice.Elements(self._cells), self._position(at))
 
-    def _stencil(self, at: Placement) -> Stencil:
-        terms = lattice.Elements(self._cells)(*self._position(at))
-        return Stencil(*(jnp.stack(part, axis=1) for part in terms))
+    def _terms(self, at: Placement) -> Terms:
+        return lattice.Elements(self._cells)(*self._position(at))
 
     def _integral(self) -> Array:
         return lattice.sum_of_cell_means(self._table, self._cells) * abs(math.prod(self._sides))

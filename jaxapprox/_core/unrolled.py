@@ -1,0 +1,49 @@
+"""Families in which a point reads a short, fixed list of coefficients."""
+
+import abc
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from jaxapprox._core.approximant import Approximant
+from jaxapprox._core.derivatives import RowMap, jacobian, jacobian_by_axis, with_forward_slopes
+from jaxapprox._core.domain import Placement
+from jaxapprox._core.gather import Stencil, Terms, gather_sum, plain_sum, stacked
+
+
+class UnrolledApproximant(Approximant):
+    """An approximant whose value is one formula, which XLA fuses into a single loop."""
+
+    @abc.abstractmethod
+    def _terms(self, at: Placement) -> Terms:
+        """The flat coefficients that each point reads, and their weights."""
+
+    def _extended_terms(self, at: Placement, offset: Array) -> Terms:
+        """`_terms` continued linearly by `offset`."""
+        weights, slopes, indices = jax.jvp(
+            lambda p: self._terms(at._replace(point=p))[::-1], (at.point,), (offset,), has_aux=True
+        )
+        return indices, [weight + slope for weight, slope in zip(weights, slopes)]
+
+    def _values(self, at: Placement) -> Array:
+        return gather_sum(self._table, *self._terms(at))
+
+    def _stencil(self, at: Placement) -> Stencil:
+        return stacked(*self._terms(at))
+
+    def _extended_values(self, at: Placement, offset: Array) -> Array:
+        return gather_sum(self._table, *self._extended_terms(at, offset))
+
+    def _extended_stencil(self, at: Placement, offset: Array) -> Stencil:
+        return stacked(*self._extended_terms(at, offset))
+
+    def _differentiated(self, masked: Callable[..., RowMap], order: int) -> RowMap:
+        def plain(a: UnrolledApproximant, at: Placement, offset: Array | None) -> Array:
+            return plain_sum(
+                a._table, *(a._terms(at) if offset is None else a._extended_terms(at, offset))
+            )
+
+        if order == 0:
+            return with_forward_slopes(super()._differentiated(masked, 0), masked(plain))
+        return jacobian_by_axis(masked(plain)) if order == 1 else jacobian(jacobian(masked(plain)))
