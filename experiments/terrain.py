@@ -4,6 +4,7 @@ Each method sees every fourth pixel of each axis. Of the pixels left, some tune 
 weights, and the others measure the errors.
 """
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +32,9 @@ def tuned_methods(data: Split, mesh: jx.Mesh, steps: int) -> tuple[list[Method],
     def misfit(a: Any) -> Any:
         return jnp.mean((a(x) - y) ** 2) / scale
 
+    def misfit_of_width(a: Any, D: Any) -> Any:
+        return misfit(a.replace(D=D))
+
     methods, runs = [], {}
     for order in (2, 4):
         a = jx.quasi_interpolate(
@@ -38,7 +42,7 @@ def tuned_methods(data: Split, mesh: jx.Mesh, steps: int) -> tuple[list[Method],
         )
         name = f"Gaussian, order {order}"
         runs[name] = jx.tune(
-            lambda D, a=a: misfit(a.replace(D=D)), jx.positive(2.0, max=4.0), steps=steps
+            functools.partial(misfit_of_width, a), jx.positive(2.0, max=4.0), steps=steps
         )
         D = runs[name].value
         methods.append(Method(name, a.replace(D=D), a, f"D: 2 → {D:.3f}"))
@@ -80,11 +84,11 @@ def draw(data: Split, methods: list[Method], errors: dict[str, Any], runs: dict[
         "simplify",
         "SciPy cubic",
     ]
-    pixels = np.stack(np.indices(data.image.shape), axis=-1) / STRIDE
+    pixels = np.moveaxis(np.indices(data.image.shape), 0, -1) / STRIDE
     fits = {m.name: np.asarray(m.fitted(pixels)) for m in methods if m.name in shown}
     limit = np.nanpercentile(abs(fits["project"] - data.image), 99.5) or 1.0
     heights = {"cmap": "terrain", "vmin": np.nanmin(data.image), "vmax": np.nanmax(data.image)}
-    figure = new_figure(16, 8)
+    figure = new_figure(16, 8.4)
     top, bottom = figure.subfigures(2, height_ratios=(3, 2))
     panels = top.subplots(2, len(shown), subplot_kw={"xticks": [], "yticks": []})
     for (upper, lower), name in zip(panels.T, shown):
@@ -123,7 +127,7 @@ def run(output: Path, quick: bool, file: Path | None = None) -> dict[str, Any]:
         rows.append(
             [name, errors[name][0], errors[name][1] if untuned else "–", abs(after).max(), note]
         )
-    rows.sort(key=lambda row: errors[row[0]][1])
+    rows.sort(key=lambda row: errors[str(row[0])][1])
     print_table("Errors on the test pixels", ["method", "RMS", "RMS, tuned", "largest", ""], rows)
     save_figure(draw(data, methods, errors, runs), output, "terrain")
     return errors

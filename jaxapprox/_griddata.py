@@ -165,8 +165,10 @@ def _spline_slopes(mesh: Mesh, values: Array) -> Array:
     below = [0 * left[0], h[1:], sum(right)]
     diagonal = [left[1], 2 * (h[1:] + h[:-1]), right[1]]
     above = [sum(left), h[:-1], 0 * right[0]]
-    bands = (np.vstack(band)[:, 0].astype(dtype) for band in (below, diagonal, above))
-    slopes = lax.linalg.tridiagonal_solve(*bands, jnp.concatenate(rhs).astype(dtype))
+    lower, middle, upper = (
+        jnp.asarray(np.vstack(band)[:, 0], dtype) for band in (below, diagonal, above)
+    )
+    slopes = lax.linalg.tridiagonal_solve(lower, middle, upper, jnp.concatenate(rhs).astype(dtype))
     position = np.empty(len(values), int)
     position[order] = np.arange(len(order))
     if mesh._sources is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxapprox._adaptive.levels import Hierarchy
 from jaxapprox._core.approximant import Approximant
-from jaxapprox._core.checks import check_integer, import_extra
+from jaxapprox._core.checks import check_integer, import_extra, to_device
 from jaxapprox._core.functions import samples_of
 from jaxapprox._domains.grid import Grid, product_of_axes
 from jaxapprox._domains.mesh import Mesh
@@ -78,7 +78,7 @@ def error(
         raise TypeError("truth must be a function or an approximant. Interpolate samples first.")
     view = _View(a, at, resolution)
     values = np.asarray(a(view.points))
-    rows = view.points.reshape(len(values), -1).astype(a._dtype)
+    rows = to_device(view.points.reshape(len(values), -1), a._dtype)
     exact = np.asarray(samples_of(truth, a.domain, lambda: rows, (len(values),), "truth"))
     if exact.shape != values.shape:
         raise ValueError(f"truth must have the channels {a.channels}, got {exact.shape[1:]}.")
@@ -208,7 +208,7 @@ class _View:
         self.points = product_of_axes(self.axes).reshape(-1, *domain._point_shape)
 
     def channels(self, values: np.ndarray, channel: Any) -> np.ndarray:
-        """Rows of values laid out on the shown axes, then one axis of channels if there are more."""
+        """Rows of values laid out on the shown axes, then one axis of channels if need be."""
         if channel is not None:
             values = values[(slice(None), *np.atleast_1d(channel))]
         values = values.reshape(*(len(self.axes[k]) for k in self.shown), -1)

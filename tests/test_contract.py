@@ -69,7 +69,7 @@ def test_float32_needs_no_x64(family, x64_off):
 
 
 def test_a_smooth_function_is_approximated(family):
-    assert_allclose(build(family)(INSIDE), wave(INSIDE), atol=0.09)
+    assert_allclose(jax.jit(build(family))(INSIDE), wave(INSIDE), atol=0.09)
 
 
 def test_mixed_precisions_promote_and_keep_rounded_boundary_points(family):

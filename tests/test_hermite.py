@@ -74,6 +74,12 @@ def test_quadratics_are_reproduced_from_values_alone(d, stretch, rng):
     assert_allclose(jx.hermite(quadratic(sites), mesh)(x @ frame), quadratic(x), atol=1e-9)
 
 
+def test_the_estimate_is_sound_at_the_hull_in_float32():
+    sites = SITES.astype(np.float32)
+    slopes = jx.hermite(quadratic(sites), jx.Mesh.delaunay(sites)).coefficients[:, 1:]
+    assert_allclose(slopes, jax.vmap(jax.grad(quadratic))(SITES), atol=2e-3)
+
+
 def test_above_two_dimensions_it_is_continuous_and_extends_continuously(rng):
     mesh = jx.Mesh.from_grid(jx.Grid(0, 1, (2, 2, 2)))
     a = jx.HermiteSpline(rng.normal(size=(8, 4)), mesh, outside="extend")

@@ -162,6 +162,13 @@ def test_a_needle_keeps_the_digits_that_its_shape_allows(rng):
     )
 
 
+def test_float32_gradients_survive_tiny_units(rng):
+    points = (1e-12 * rng.random((20, 3))).astype(np.float32)
+    a = jx.interpolate(points @ np.float32([1e12, 2e12, 3e12]), jx.Mesh.delaunay(points))
+    assert_allclose(a.gradient(points.mean(axis=0)), [1e12, 2e12, 3e12], rtol=1e-4)
+    assert_allclose(a(points), a.coefficients, rtol=1e-6)
+
+
 def test_odd_queries():
     mesh = jx.Mesh.from_axes([0, 1])
     assert mesh.locate([-1, 0.4, 1, 2, np.nan]).inside.tolist() == [False, True, True, False, False]

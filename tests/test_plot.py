@@ -15,6 +15,7 @@ PLANE = jx.quadratic_spline(np.asarray(GRID.points) @ [1, 10], GRID)
 
 @pytest.fixture(autouse=True)
 def drawn_and_closed():
+    plt.close("all")
     yield
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()

@@ -1,7 +1,6 @@
 """How each family's cost depends on gradients, on small calls and on size."""
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -80,9 +79,9 @@ def calls(output: Path, scale: float, budget: float) -> list[Any]:
     interp2d = functools.partial(import_extra("interpax", "benchmark").interp2d, method="cubic")
     mapped, scanned = jax.jit(lambda a, x: jax.vmap(a)(x)), jax.jit(lambda a, x: jax.lax.map(a, x))
 
-    def cold(function: Callable[..., Any], *arguments: Any) -> float:
+    def cold(*call: Any) -> float:
         jax.clear_caches()
-        return timed(function, *arguments)[0]
+        return timed(*call)[0]
 
     rows, peer = [], (interp2d, *many.T, *grid.axes, jnp.asarray(samples))
     for family in FAMILIES:

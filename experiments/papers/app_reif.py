@@ -72,7 +72,8 @@ def draw_sine(figure: Any) -> None:
     """The paper's first figure: three approximations on seven knots, above their errors."""
     mesh, x = jx.Mesh.from_grid(jx.Grid(-1.0, 1.0, 7)), np.linspace(-1, 1, 601)
     columns = figure.subplots(2, 3, sharex=True, sharey="row").T
-    for (top, bottom), operator in zip(columns, (jx.interpolate, jx.project, jx.orthogonal)):
+    operators: list[Any] = [jx.interpolate, jx.project, jx.orthogonal]
+    for (top, bottom), operator in zip(columns, operators):
         a, truth = operator(sine, mesh), np.sin(np.pi * x)
         values = np.interp(x, mesh.vertices, a.coefficients)
         top.plot(x, truth, color="0.6")

@@ -14,7 +14,7 @@ from experiments.functions import franke
 CELLS = (16, 32, 64, 128)
 
 # The paper has no experiment. These errors on CELLS come from an independent implementation.
-REFERENCE = {
+REFERENCE: dict[str, list[Any]] = {
     "rosca": [2.480e-2, 6.645e-3, 1.760e-3, 4.446e-4],
     "combined": [2.752e-2, 7.481e-3, 1.984e-3, 5.015e-4],
     "zienkiewicz": [1.963e-3, 1.823e-4, 1.799e-5, 2.054e-6],

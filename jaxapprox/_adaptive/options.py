@@ -8,8 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from jaxapprox._core.checks import as_host, check_integer
-
-_LONG_RUN_SECONDS = 3.0
+from jaxapprox._learning.loop import LONG_RUN_SECONDS
 
 
 def checked_size(value: Any, name: str) -> float:
@@ -32,7 +31,7 @@ def checked_budget(max_vertices: Any, fewest: int, reason: str) -> float:
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, unit: str) -> Iterator[Callable[[int], None]]:
     """Gives a function to call after each round, with the number of vertices."""
-    delay = 0 if progress else _LONG_RUN_SECONDS
+    delay = 0 if progress else LONG_RUN_SECONDS
     with tqdm(unit=unit, delay=delay, disable=progress is False) as bar:
 
         def tick(vertices: int) -> None:

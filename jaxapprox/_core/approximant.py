@@ -123,6 +123,10 @@ class Approximant(eqx.Module):
         """What is returned beyond the domain."""
         return self._policy.fill or cast(Outside, self._policy.mode)
 
+    def __hash__(self) -> int:
+        """By identity, since `jax.jit(a)` needs a hash and arrays have none."""
+        return id(self)
+
     def __repr__(self) -> str:
         if not hasattr(self.coefficients, "shape"):  # a filtered or mapped tree
             return f"{type(self).__name__}(coefficients={self.coefficients!r})"

@@ -121,7 +121,7 @@ def checked_positive(value: Array, name: str, *, allow_zero: bool = False) -> Ar
     return value
 
 
-def check_leading_shape(array: Array, name: str, shape: tuple[int, ...], meaning: str) -> None:
+def check_leading_shape(array: Any, name: str, shape: tuple[int, ...], meaning: str) -> None:
     """Require `array` to have `shape`, followed by any channel axes."""
     if array.shape[: len(shape)] != shape:
         raise ValueError(

@@ -89,7 +89,7 @@ def _rows_where(mask: Array, padding: int) -> tuple[Array, Array]:
 
     def append(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         queue, count = carry
-        return write(queue, count, row), count + read(mask, row)
+        return write(queue, count, jnp.int32(row)), count + read(mask, row)
 
     start = tuple(jnp.zeros_like(mask, jnp.int32, shape) for shape in (len(mask) + padding, ()))
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), append, start)

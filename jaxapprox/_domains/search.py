@@ -22,8 +22,9 @@ from jaxapprox._domains.simplex import (
     Vector,
     dot,
     facet_normals,
+    minors,
     namespace,
-    opposite_determinants,
+    offsets_from,
     rows_of,
 )
 from jaxapprox._domains.tree import BoxTree, from_bits, to_bits
@@ -178,16 +179,19 @@ def _holding_cell(
 
     def scores(cell: Array) -> Array:
         corners = [rows_of(vertices, v) for v in rows_of(cells, cell)]
-        parts = opposite_determinants(corners, rows)
+        offsets, scale = offsets_from(corners, rows)
+        parts = minors(offsets)
         whole = total(parts)
         misses = [jnp.where(whole < 0, part, -part) for part in parts]
-        allowed = [dot(slack, list(map(abs, normal))) for normal in facet_normals(corners)]
-        # The facets of a needle stay close together far beyond its tip, so test its box too.
-        box = [
-            [functools.reduce(f, axis) for axis in zip(*corners)]
-            for f in (jnp.minimum, jnp.maximum)
+        allowed = [
+            scale * dot(list(slack), list(map(abs, normal))) for normal in facet_normals(offsets)
         ]
-        is_near = _in_box(rows, *box, slack) & ~total(m > a for m, a in zip(misses, allowed))
+        # The facets of a needle stay close together far beyond its tip, so test its box too.
+        lower = [functools.reduce(jnp.minimum, axis) for axis in zip(*corners)]
+        upper = [functools.reduce(jnp.maximum, axis) for axis in zip(*corners)]
+        is_near = _in_box(rows, lower, upper, slack) & ~total(
+            m > a for m, a in zip(misses, allowed)
+        )
         return jnp.where(is_near, functools.reduce(jnp.maximum, misses) / abs(whole), jnp.inf)[None]
 
     return tree.minimum(bound, scores, jnp.where(wanted, jnp.inf, -jnp.inf).astype(dtype))

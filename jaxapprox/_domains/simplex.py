@@ -85,11 +85,30 @@ def volume(corners: Corners) -> Any:
 
 
 def opposite_determinants(corners: Corners, point: Vector) -> list[Any]:
-    """The determinant of the simplex with each vertex in turn moved to `point`.
+    """The determinants with each vertex in turn moved to `point`, times one positive factor.
 
     Working relative to the point makes the result exact at the vertices and free of any offset.
     """
-    return cross(list(zip(*_sheared([minus(corner, point) for corner in corners]))))
+    return minors(offsets_from(corners, point)[0])
+
+
+def minors(offsets: Corners) -> list[Any]:
+    """`opposite_determinants` for a point at the origin."""
+    return cross(list(zip(*_sheared(offsets))))
+
+
+def offsets_from(corners: Corners, point: Vector) -> tuple[Corners, Any]:
+    """The corners relative to `point`, and the factor by which they have been scaled.
+
+    It is a power of two that keeps determinants, and their squares, within float32's range.
+    """
+    offsets = [minus(corner, point) for corner in corners]
+    if not (isinstance(offsets[0][0], jax.Array) and offsets[0][0].dtype == np.float32):
+        return offsets, 1.0
+    size = lax.stop_gradient(total(abs(x) for offset in offsets for x in offset))
+    exponent = lax.bitcast_convert_type(size, np.int32) & 0x7F800000
+    scale = lax.bitcast_convert_type(0x7F000000 - exponent, np.float32)
+    return [[scale * x for x in offset] for offset in offsets], scale
 
 
 def _sheared(vectors: Corners) -> Corners:
@@ -125,7 +144,7 @@ def barycentric(corners: Corners, point: Vector) -> list[Any]:
 
 
 def facet_normals(corners: Corners) -> list[list[Any]]:
-    """The gradients of `opposite_determinants` with respect to the point."""
+    """The gradient of each barycentric coordinate, times `determinant`."""
     edges = [minus(corner, corners[0]) for corner in corners[1:]]
     normals = [
         [-entry if i % 2 else entry for entry in cross(edges[:i] + edges[i + 1 :])]

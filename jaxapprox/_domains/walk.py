@@ -82,7 +82,7 @@ def starting_cells(
     table.ravel()[buckets] = np.arange(len(cells))
     nearest = ndimage.distance_transform_edt(table < 0, return_distances=False, return_indices=True)
     table = table[tuple(nearest)]
-    centres = lower + size * (np.indices(shape).reshape(d, -1) + 0.5)
+    centres = lower + size * (np.indices(table.shape).reshape(d, -1) + 0.5)
     rows = np.arange(table.size)
     for _ in range(_STEPS_TO_BUCKET_CENTRES):
         state = step(vertices, cells, neighbours, heading(table.ravel()[rows]), centres)

@@ -17,6 +17,7 @@ from jaxapprox._domains.mesh import Mesh
 # Chosen by experiment, on Franke's function and others at random sites.
 _WEIGHT_POWER = 5
 _WEIGHT_CORE = 0.2
+_WEIGHT_TAIL = 1e-3
 _CUBIC_PENALTY = 3e-3
 
 
@@ -85,7 +86,9 @@ def _gradient_weights(offsets: Float[Array, "around d"]) -> Float[Array, "around
     squares = jnp.sum(offsets**2, axis=1)
     is_other = squares > 0
     typical = jnp.exp(jnp.log(nonzero(squares)).sum() / nonzero(is_other.sum(dtype=dtype)))
-    weights = jnp.where(is_other, (_WEIGHT_CORE + squares / typical) ** -_WEIGHT_POWER, 0)
+    # The tail lets far neighbours settle what the near ones leave open.
+    nearness = 1 / (_WEIGHT_CORE + squares / typical)
+    weights = jnp.where(is_other, nearness**_WEIGHT_POWER + _WEIGHT_TAIL * nearness**2, 0)
     roots = jnp.where(is_other, jnp.sqrt(nonzero(weights) / nonzero(weights.sum())), 0)[:, None]
 
     # Coordinates in which the neighbours spread alike in all directions, even on slivers.
@@ -104,7 +107,7 @@ def _gradient_weights(offsets: Float[Array, "around d"]) -> Float[Array, "around
     penalty = (_CUBIC_PENALTY * (degrees == 3)).astype(dtype)
     # This ridge settles quadratic terms that the data leave open. Iterating removes its bias.
     gram = product(design.T, design)
-    ridge = math.sqrt(np.finfo(dtype).eps) * (1 + jnp.diag(gram)) * (degrees > 1)
+    ridge = max(1e-8, 100 * float(np.finfo(dtype).eps)) * (1 + jnp.diag(gram)) * (degrees > 1)
     factor = cho_factor(gram + jnp.diag(penalty + ridge + ~is_other.any()))
     wanted = jnp.eye(len(monomials), d, dtype=dtype)
 
@@ -112,7 +115,8 @@ def _gradient_weights(offsets: Float[Array, "around d"]) -> Float[Array, "around
         residual = wanted - product(design.T, product(design, dual)) - penalty[:, None] * dual
         return dual + cho_solve(factor, residual)
 
-    rows = product(design, lax.fori_loop(0, 3, refine, jnp.zeros_like(wanted)))
+    rounds = 3 if dtype == np.float64 else 10
+    rows = product(design, lax.fori_loop(0, rounds, refine, jnp.zeros_like(wanted)))
     linear = design[:, :d]
     rows += product(linear, jnp.eye(d, dtype=dtype) - product(linear.T, rows))
     return roots * product(rows, frame.T)

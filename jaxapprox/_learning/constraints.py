@@ -32,6 +32,9 @@ class Constrained(eqx.Module):
 class Positive(Constrained):
     max: Array | None
 
+    def __repr__(self) -> str:
+        return f"positive({self.value}, max={self.max})"
+
     def free(self) -> Array:
         if self.max is None:
             return jnp.log(self.value)
@@ -44,6 +47,9 @@ class Positive(Constrained):
 
 
 class Simplex(Constrained):
+    def __repr__(self) -> str:
+        return f"simplex({self.value})"
+
     def free(self) -> Array:
         shares = self.value / self.value.sum(axis=-1, keepdims=True)
         return jnp.log(jnp.where(shares == 0, _MARGIN, shares))

@@ -23,7 +23,7 @@ from jaxapprox._learning.steppers import (
     largest,
 )
 
-_LONG_RUN_SECONDS = 3.0
+LONG_RUN_SECONDS = 3.0
 _REFRESH_SECONDS = 0.25
 
 
@@ -135,7 +135,7 @@ def report_failure(result: Result, operator: str, advice: str) -> None:
 def _advance_with_progress(run: _Run, state: _State, progress: bool | None) -> _State:
     """Run the loop in stretches, between which the bar moves and Ctrl-C is heard."""
     state = _advance(run, state, 1, True)
-    delay, count, stretch = 0 if progress else _LONG_RUN_SECONDS, int(state.visits), 1
+    delay, count, stretch = 0 if progress else LONG_RUN_SECONDS, int(state.visits), 1
     with tqdm(total=run.steps, unit="step", delay=delay, disable=progress is False) as bar:
         while count <= run.steps and not (bool(state.converged) or bool(state.diverged)):
             if state.cramped:

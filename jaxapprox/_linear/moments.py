@@ -78,7 +78,7 @@ def _weighted_sums(
         nodes = points_in(corners, barycentric.T[:, :, None].astype(points.dtype))
         values = f(nodes.reshape(-1, points.shape[1])).reshape(len(barycentric), len(simplices), -1)
         if len(barycentric) <= _LONGEST_UNROLLED:
-            return jnp.stack([dot(row, values) for row in weights.tolist()], axis=1)
+            return jnp.stack([dot(row, list(values)) for row in weights.tolist()], axis=1)
         table = weights.astype(jnp.finfo(values.dtype).dtype)
         return jnp.einsum("kq,qnc->nkc", table, values, precision="highest")
 

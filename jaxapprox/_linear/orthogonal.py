@@ -140,14 +140,12 @@ def _numbering(mesh: Mesh, degree: int) -> tuple[Any, Any] | None:
         return None
     local = local_nodes(mesh.dimension, degree)[mesh.dimension + 1 :]
     if not is_traced(mesh.cells):
-        rows = np.sort(np.asarray(mesh.cells)[:, local], axis=2).reshape(-1, degree)
-        distinct, position = topology.unique_rows(rows)
+        rows: Any = np.sort(np.asarray(mesh.cells)[:, local], axis=2).reshape(-1, degree)
+        numbered: Any = topology.unique_rows(rows)
     else:
         rows = jnp.sort(mesh.cells[:, local], axis=2).reshape(-1, degree)
-        distinct, position = jnp.unique(
-            rows, axis=0, return_inverse=True, size=_count(mesh, degree)
-        )
-    return distinct.T, position.reshape(-1, len(local))
+        numbered = jnp.unique(rows, axis=0, return_inverse=True, size=_count(mesh, degree))
+    return numbered[0].T, numbered[1].reshape(-1, len(local))
 
 
 def _count(mesh: Mesh, degree: int) -> int:

@@ -93,6 +93,8 @@ def checked_weights(weights: Any, d: int, like: Any = None) -> Array:
 def _project(
     f: PointFunction, mesh: Mesh, weights: Array | None, tol: Any, limit: Any, rule: Rule
 ) -> tuple[Array, Array]:
+    # XLA would spend seconds folding the geometry of a mesh that is a constant.
+    mesh = jax.lax.optimization_barrier(mesh)
     graph, d = mesh._graph, mesh.dimension
     moments = hat_moments(f, mesh, rule)
     dtype = jnp.result_type(moments, mesh._points, *([] if weights is None else [weights]))

@@ -122,7 +122,7 @@ def describe(obj: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> dict[
 
 def rebuild(description: Any, arrays: dict[str, np.ndarray], allow_rounding: bool) -> Any:
     """The inverse of `describe`. Each constructor checks its own arguments."""
-    kind = KINDS.get(description.get("kind")) if isinstance(description, dict) else None
+    kind = KINDS.get(description.get("kind", "")) if isinstance(description, dict) else None
     if kind is None or set(description) != {"kind", *kind.fields}:
         raise ValueError(f"it describes no object that jaxapprox knows: {description!r:.200}")
     fields = {}

@@ -93,6 +93,10 @@ class FeatureBasis(eqx.Module):
             )
         return _expanded(self, x)
 
+    def __repr__(self) -> str:
+        (features, knots), space = self.shape, self._space
+        return f"FeatureBasis({features} features, {knots} knots, {space.kernel!r}, outside={space.outside!r})"
+
     @property
     def _counts(self) -> np.ndarray:
         return np.array([len(row) for row in self._start], np.int32)

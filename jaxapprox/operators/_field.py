@@ -105,6 +105,10 @@ class Field(eqx.Module):
     def _dtype(self) -> np.dtype:
         return real_dtype(*jax.tree.leaves(self))
 
+    def __hash__(self) -> int:
+        """By identity, since `jax.jit(u)` needs a hash and arrays have none."""
+        return id(self)
+
     def __repr__(self) -> str:
         return f"Field({self._operator}, {self.grid!r})"
 
