@@ -94,8 +94,8 @@ class FeatureBasis(eqx.Module):
         return _expanded(self, x)
 
     def __repr__(self) -> str:
-        (features, knots), space = self.shape, self._space
-        return f"FeatureBasis({features} features, {knots} knots, {space.kernel!r}, outside={space.outside!r})"
+        size, space = "{} features, {} knots".format(*self.shape), self._space
+        return f"FeatureBasis({size}, {space.kernel!r}, outside={space.outside!r})"
 
     @property
     def _counts(self) -> np.ndarray:
