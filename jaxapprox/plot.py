@@ -127,6 +127,9 @@ def convergence(steps: Any, errors: Any, ax: Any = None, *, label: str = "", **s
     label = f"{label}, order {order:.2f}".removeprefix(", ")
     (marks,) = ax.loglog(h, errors, "o", label=label, **style)
     ax.loglog(h, h**order * np.exp(np.mean(np.log(errors / h**order))), color=marks.get_color())
+    if h.max() < 20 * h.min():  # within a decade or so, Matplotlib's own labels collide
+        ax.set_xticks(h, [f"{step:.3g}" for step in h])
+        ax.set_xticks([], minor=True)
     ax.set(xlabel="step", ylabel="error")
     ax.legend()
     return ax

@@ -44,15 +44,15 @@ class Approximant(eqx.Module):
 
     def __call__(self, x: Any) -> Array:
         """The values at the points `x`, of shape `(..., *channels)`."""
-        return _derivative(self, _as_argument(self, x), 0)
+        return _called(self, x, 0)
 
     def gradient(self, x: Any) -> Array:
         """The first derivatives, `(..., *channels, d)`. At a kink, those of an adjacent piece."""
-        return _derivative(self, _as_argument(self, x), 1)
+        return _called(self, x, 1)
 
     def hessian(self, x: Any) -> Array:
         """The second derivatives, of shape `(..., *channels, d, d)`."""
-        return _derivative(self, _as_argument(self, x), 2)
+        return _called(self, x, 2)
 
     def on_grid(self, grid: Any) -> Array:
         """The values at all nodes of a `Grid`, of shape `(*grid.shape, *channels)`."""
@@ -235,11 +235,8 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
         if not order:
             return y
         # Autodiff gives zero where the value is NaN, but a derivative there should say so.
-        is_nan = (
-            ~_placed(a, request._replace(found=found), x)[2]
-            if a._policy.fill is None
-            else _has_nan(x)
-        )
+        defined = _placed(a, request._replace(found=found), x)[2]
+        is_nan = ~defined if a._policy.fill is None else _has_nan(x)
         return jnp.where(is_nan.reshape(-1, *[1] * (y.ndim - 1)), jnp.nan, y)
 
     cost = a._bytes_per_query * (1 + x.shape[1]) ** order * (1 + 2 * a._policy.projects)
@@ -297,10 +294,21 @@ def _as_argument(a: Approximant, x: Any) -> Any:
     return as_real(x, "x", a._dtype)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _derivative(a: Approximant, x: Any, order: int) -> Array:
+def _called(a: Approximant, x: Any, order: int) -> Array:
+    x = _as_argument(a, x)
+    is_eager = not (isinstance(x, jax.core.Tracer) or isinstance(a.coefficients, jax.core.Tracer))
+    return _derivative(a, x, order, is_eager)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _derivative(a: Approximant, x: Any, order: int, is_eager: bool) -> Array:
     x, batch = flatten_points(a.domain, x, a._dtype)
-    return values_at(a, x, order).reshape(batch + a.channels + a.domain._point_shape * order)
+    on_one_cpu = jax.default_backend() == "cpu" and jax.typeof(x).sharding.mesh.empty
+    if is_eager and on_one_cpu and 1 < len(x) <= a.domain._FEW_POINTS:
+        y = jax.lax.map(lambda point: values_at(a, point[None], order)[0], x)
+    else:
+        y = values_at(a, x, order)
+    return y.reshape(batch + a.channels + a.domain._point_shape * order)
 
 
 @jax.jit

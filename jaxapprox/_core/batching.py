@@ -35,13 +35,11 @@ def over_rows(
 
     A kernel with many passes over its rows asks to stay `in_cache`, which only a CPU heeds.
     """
-    chunks = (
-        1
-        if bytes_per_row <= _FREE_BYTES_PER_ROW
-        else -(-len(rows[0]) * bytes_per_row // _CHUNK_BYTES)
-    )
+    needed = len(rows[0]) * bytes_per_row
+    is_free = bytes_per_row <= _FREE_BYTES_PER_ROW or needed <= 1.25 * _CHUNK_BYTES
+    chunks = 1 if is_free else -(-needed // _CHUNK_BYTES)
     if in_cache and jax.default_backend() == "cpu":
-        chunks = max(chunks, len(rows[0]) * bytes_per_row // _CACHE_BYTES)
+        chunks = max(chunks, needed // _CACHE_BYTES)
     run = functools.partial(_in_chunks, kernel, chunks)
     meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves((rows, shared)))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -60,7 +58,8 @@ def _in_chunks(kernel: Callable[..., Any], chunks: int, shared: Any, *rows: Arra
     length = count // shares
     if min(chunks, length) <= 1:
         return kernel(shared, *rows)
-    piece = -(-length // chunks)
+    # Chunks that divide the rows need no padded copy of them.
+    piece = -(-length // next((k for k in range(chunks, 2 * chunks) if not length % k), chunks))
     chunks = -(-length // piece)
 
     def split(array: Array) -> Array:

@@ -1,7 +1,7 @@
 """What the approximant contract needs from a domain."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -55,6 +55,8 @@ class Domain(eqx.Module):
     """A region of space with nodes in it."""
 
     _scalar_points: eqx.AbstractVar[bool]
+    # Up to this many points are faster one at a time, because XLA then wakes no other thread.
+    _FEW_POINTS: ClassVar[int] = 0
 
     @property
     @abc.abstractmethod

@@ -77,7 +77,7 @@ def _conjugate_gradients(
 ) -> Array:
     """The solution, or NaN if the iterations run out. `size` is a squared norm."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, residual, direction, energy, _, count = state
         image = matvec(direction)
         length = energy / _dot(direction, image)

@@ -1,7 +1,7 @@
 """Simplicial meshes."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,6 +64,7 @@ class Mesh(Domain):
     # If some vertices are in no cell: the vertex that each repeats (or is), or else -1.
     _sources: Int[Array, " vertices"] | None
     _scalar_points: bool = eqx.field(static=True)
+    _FEW_POINTS: ClassVar[int] = 32
 
     def __init__(self, vertices: Any, cells: Any, *, _moved: bool = False) -> None:
         points, self._scalar_points = validation.checked_points(vertices, "vertices")

@@ -96,9 +96,9 @@ def _find(in_blocks: bool, mesh: tuple[Search, Array, Array], x: Array, request:
     rounding = float(4 * np.finfo(vertices.dtype).eps + request.rounding)
     slack = rounding * jnp.maximum(abs(lower), abs(upper))
 
-    def walk_on(
-        state: Array, point: Vector, share: int = _STRAGGLERS if in_blocks else len(x) + 1
-    ) -> Array:
+    stragglers = _STRAGGLERS if in_blocks else len(x) + 1
+
+    def walk_on(state: Array, point: Vector, share: int = stragglers) -> Array:
         """Walk until at most one query in `share` is still on its way."""
 
         def goes_on(carry: tuple[Array, Array]) -> Array:
@@ -108,9 +108,8 @@ def _find(in_blocks: bool, mesh: tuple[Search, Array, Array], x: Array, request:
         def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # A CPU overlaps the reads of one level of gathers, but not those of a chain.
             call = apart if in_blocks and len(state) >= _WALK_BLOCK else operator.call
-            return walk.step(vertices, cells, search.neighbours, carry[0], point, call), carry[
-                1
-            ] + 1
+            onward = walk.step(vertices, cells, search.neighbours, carry[0], point, call)
+            return onward, carry[1] + 1
 
         return lax.while_loop(goes_on, advance, (state, jnp.int32(0)))[0]
 

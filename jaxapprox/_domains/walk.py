@@ -66,7 +66,7 @@ def starting_cells(
     Returns None for a mesh so graded that walks from such a table would be long.
     """
     d = vertices.shape[1]
-    corners = np.array(corners_of(vertices, cells))
+    corners: np.ndarray = np.array(corners_of(vertices, cells))
     lower = corners.min(axis=(0, 2))[:, None]
     extent = corners.max(axis=(0, 2))[:, None] - lower
     sample = corners[:, :, :: 1 + len(cells) // 4096]

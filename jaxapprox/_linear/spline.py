@@ -41,7 +41,7 @@ class LinearSpline(MeshApproximant):
     @property
     def _bytes_per_query(self) -> int:
         corners = self.mesh.dimension + 1
-        return 16 * corners * (corners + math.prod(self.channels))
+        return 8 + 16 * corners * (corners + math.prod(self.channels))
 
     def _terms(self, at: Placement) -> Terms:
         indices, corners = self.mesh._corners(at.cell, at.point.dtype)
