@@ -49,7 +49,7 @@ def griddata(
         fill_value: The result outside the sites' convex hull. `"nearest"` does not use it.
         rescale: Whether to measure distances after scaling the sites to a unit box.
 
-    Example:
+    Examples:
         >>> sites = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
         >>> jx.griddata(sites, sites @ [1, 2], ([0.25, 2.0], 0.5)).tolist()
         [1.25, nan]

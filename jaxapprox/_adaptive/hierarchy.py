@@ -71,7 +71,7 @@ def hierarchy(
         outside: What the levels return beyond the domain.
         progress: Whether to show progress. By default, only long runs do.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 101)
         >>> h = jx.hierarchy(np.sin(6 * x), x, tol=0.01)
         >>> h.converged, bool(h.errors[-1] <= 0.01), h[0].mesh

@@ -51,7 +51,7 @@ def simplify(
         outside: What to return beyond the domain.
         progress: Whether to show progress. By default, only long runs do.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 201)
         >>> a = jx.simplify(abs(x - 0.3) + abs(x - 0.7), x, tol=1e-3)
         >>> np.round(np.asarray(a.mesh.vertices), 3)

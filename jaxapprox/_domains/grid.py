@@ -27,7 +27,7 @@ class Grid(Domain):
             the grid is 1-D and its points are scalars.
         descending: For each axis, whether the nodes run from `upper` down to `lower`.
 
-    Example:
+    Examples:
         >>> jx.Grid((0, 0), (1, 2), (3, 5)).step
         (0.5, 0.5)
     """

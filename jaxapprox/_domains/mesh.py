@@ -49,7 +49,7 @@ class Mesh(Domain):
             scalars. Vertices that no cell uses are kept, so that data stay aligned.
         cells: Zero-based vertex indices of shape `(m, d + 1)`.
 
-    Example:
+    Examples:
         >>> mesh = jx.Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 3, 2]])
         >>> mesh.locate([[0.9, 0.8], [2.0, 0.0]]).cell
         Array([ 1, -1], dtype=int32)

@@ -34,7 +34,7 @@ def simplex_quadrature(dimension: int, degree: int, subdivisions: int = 1) -> Qu
         subdivisions: Cut each edge into this many parts and use the rule on every small simplex.
             For rough functions this gains more than a higher degree does.
 
-    Example:
+    Examples:
         >>> rule = jx.simplex_quadrature(2, degree=3)
         >>> round(float(rule.weights @ rule.barycentric[:, 0] ** 3), 12)
         0.1

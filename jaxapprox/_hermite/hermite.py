@@ -41,7 +41,7 @@ def hermite(
             above 2-D it is Zienkiewicz's element, which still reproduces quadratics.
         outside: What to return beyond the mesh.
 
-    Example:
+    Examples:
         >>> sites = np.random.default_rng(0).random((30, 2))
         >>> a = jx.hermite(sites[:, 0] * sites[:, 1], jx.Mesh.delaunay(sites))
         >>> round(float(a([0.5, 0.4])), 9)
@@ -75,7 +75,7 @@ def hermite_bound(mesh: Mesh, curvature: Any, element: str = "rosca") -> Array:
         curvature: K, a bound on the size of every second partial derivative of the function.
         element: `"rosca"` or `"combined"`.
 
-    Example:
+    Examples:
         >>> mesh = jx.Mesh.from_grid(jx.Grid((0, 0), (1, 1), (11, 11)))
         >>> round(float(jx.theory.hermite_bound(mesh, 1.0, "combined")), 9)
         0.3

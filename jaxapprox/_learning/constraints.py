@@ -67,7 +67,7 @@ def positive(x: Any, max: Any = None) -> Constrained:
         x: The starting value, a number or an array.
         max: A bound that x never exceeds. An x that equals it starts 0.1% below.
 
-    Example:
+    Examples:
         >>> result = jx.tune(lambda x: (x - 5) ** 2, jx.positive(1.0, max=3.0))
         >>> round(float(result.value), 4)
         3.0
@@ -94,7 +94,7 @@ def simplex(w: Any) -> Constrained:
         w: The starting weights, which are scaled to sum to 1. A zero starts at 0.001, so that it
             can grow.
 
-    Example:
+    Examples:
         >>> target = jnp.array([0.9, 0.5, -0.4])
         >>> result = jx.tune(lambda w: jnp.sum((w - target) ** 2), jx.simplex([1, 1, 1]))
         >>> np.asarray(result.value).round(3).tolist()

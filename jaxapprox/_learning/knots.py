@@ -14,7 +14,7 @@ def uniform_knots(x: Any, n_knots: int = 8) -> list[np.ndarray]:
         x: Samples of shape `(n, features)`. NaN entries are ignored.
         n_knots: The knots per feature, ends included.
 
-    Example:
+    Examples:
         >>> jx.nn.uniform_knots([[0.0, 5.0], [4.0, 5.0]], 3)
         [array([0., 2., 4.]), array([2.5, 7.5])]
     """
@@ -31,7 +31,7 @@ def quantile_knots(x: Any, n_knots: int = 8) -> list[np.ndarray]:
         x: Samples of shape `(n, features)`. NaN entries are ignored.
         n_knots: The most knots per feature, ends included.
 
-    Example:
+    Examples:
         >>> jx.nn.quantile_knots(np.r_[np.zeros(900), 1:101][:, None], 5)
         [array([  0.,  13.,  42.,  71., 100.])]
     """

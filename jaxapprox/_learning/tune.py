@@ -80,7 +80,7 @@ def tune(
     Returns:
         A `Result`. A run that diverges warns, and still holds the best parameters that it saw.
 
-    Example:
+    Examples:
         >>> result = jx.tune(lambda p: (jnp.log(p["D"]) - 1) ** 2, {"D": jx.positive(0.5)})
         >>> round(float(result.value["D"]), 5), result.converged
         (2.71828, True)

@@ -65,7 +65,7 @@ def tune_weights(
     Returns:
         A `Result` whose value is the d + 1 weights, which sum to 1.
 
-    Example:
+    Examples:
         >>> step, mesh = lambda x: jnp.tanh(50 * x), jx.Mesh.from_axes(np.linspace(-1, 1, 8))
         >>> weights = jx.tune_weights(step, mesh, "overshoot").value
         >>> round(float(jx.project(step, mesh, weights).coefficients.max()), 3)  # L2 gives 1.107

@@ -56,7 +56,7 @@ def orthogonal(
         subdivisions: For `degree=None`, as in `project`.
         outside: What to return beyond the mesh.
 
-    Example:
+    Examples:
         >>> a = jx.orthogonal(lambda x: x**2, jx.Mesh.from_axes([0.0, 1.0]))
         >>> np.round(6 * np.asarray(a.coefficients), 9)
         array([-1.,  5.])
@@ -102,7 +102,7 @@ def orthogonal(
 def orthogonal_nodes(mesh: Mesh, degree: int = 2) -> Array:
     """The distinct points at which `orthogonal` samples its data. The vertices come first.
 
-    Example:
+    Examples:
         >>> jx.orthogonal_nodes(jx.Mesh.from_axes([0.0, 1.0, 3.0])).tolist()
         [0.0, 1.0, 3.0, 0.5, 2.0]
     """

@@ -48,7 +48,7 @@ def project(
         max_iterations: When the solve gives up, with an error, or with NaN under a trace.
         outside: What to return beyond the mesh.
 
-    Example:
+    Examples:
         >>> a = jx.project(lambda x: x**2, jx.Mesh.from_axes([0.0, 1.0]))
         >>> np.round(6 * np.asarray(a.coefficients), 9)
         array([-1.,  5.])

@@ -95,7 +95,7 @@ def interpolate(data: Any, mesh: Mesh, *, outside: Outside = "nan") -> LinearSpl
         mesh: The mesh.
         outside: What to return beyond the mesh.
 
-    Example:
+    Examples:
         >>> a = jx.interpolate(np.array([0.0, 10.0, 0.0]), jx.Mesh.from_axes([0, 1, 3]))
         >>> float(a(2.0)), float(a.gradient(2.0))
         (5.0, -5.0)

@@ -18,7 +18,7 @@ def orthogonal_stencil(dimension: int, degree: int = 2) -> np.ndarray:
     d (d − 1) / 2 other midpoints. In general, classes on faces of lower dimension come first, and
     among those the ones nearer to the vertex.
 
-    Example:
+    Examples:
         >>> jx.orthogonal_stencil(2) * 15
         array([ 4., -2., 11., -7.])
     """

@@ -58,7 +58,7 @@ class QuadraticSpline(UnrolledApproximant):
 
         Entry (i, j) belongs to the domain point i/4 and j/4 cells from the grid's first node.
 
-        Example:
+        Examples:
             >>> grid = jx.Grid((0, 0), (1, 1), (3, 3))
             >>> jx.quadratic_spline(lambda x: 8 * x[0], grid).bezier_coefficients()[:, 0].tolist()
             [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
@@ -123,7 +123,7 @@ def quadratic_spline(
             uses all. Ignored samples may be NaN, and a function is not called there.
         outside: `"nan"`, `"clamp"`, `"extend"` or `Fill(value)`.
 
-    Example:
+    Examples:
         >>> a = jx.quadratic_spline(lambda x: x[0] ** 2, jx.Grid((0, 0), (3, 1), (4, 4)))
         >>> round(float(a([0.5, 0.2])), 12), round(float(a.integral()), 12)
         (0.25, 9.0)

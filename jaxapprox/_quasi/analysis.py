@@ -24,7 +24,7 @@ def theta(x: Any, D: Any) -> Array:
     The arguments broadcast together and may be traced. Source: Maz'ya and Schmidt, *Approximate
     Approximations*, (1.1) and (1.2).
 
-    Example:
+    Examples:
         >>> f"{jx.theory.theta(0.0, 1.0) - 1:.3e}"
         '1.034e-04'
     """
@@ -63,7 +63,7 @@ def gaussian_bound(
         first_derivative: u′(x), or a bound on its magnitude.
         value: u(x), or a bound on its magnitude.
 
-    Example:
+    Examples:
         >>> round(float(jx.theory.gaussian_bound(0.1, 2.0, 1.0, 1.0, 1.0)), 6)  # for sin x
         0.005
     """
@@ -98,7 +98,7 @@ def saturation_error(kernel: Kernel, D: Any = None, *, dimension: int = 1) -> fl
         D: The width, a number or one per axis. Leave it out for a kernel of fixed width.
         dimension: The number of axes.
 
-    Example:
+    Examples:
         >>> f"{jx.theory.saturation_error(jx.kernels.Gaussian(order=4), 2.0):.2e}"
         '1.11e-07'
     """
@@ -112,7 +112,7 @@ def default_D(kernel: Kernel, tol: float, *, dimension: int = 1) -> float | None
     `Anisotropic` it is that of the radial kernel times the largest eigenvalue of A, and for a
     kernel of fixed width it is None.
 
-    Example:
+    Examples:
         >>> jx.theory.default_D(jx.kernels.Gaussian(), 1e-6)
         1.48
     """
@@ -129,7 +129,7 @@ def window(kernel: Kernel, D: Any, tol: float, *, dimension: int = 1) -> tuple[i
         tol: The weight that may be dropped.
         dimension: The number of axes.
 
-    Example:
+    Examples:
         >>> jx.theory.window(jx.kernels.Gaussian(), 2.0, 1e-6, dimension=2)
         (11, 11)
     """

@@ -27,7 +27,7 @@ class Anisotropic(Kernel):
             a leaf, and may be traced: then `max_D` bounds $D\, (A^{-1})_{kk}$ on each axis k.
         kernel: A radial `Gaussian`, `Sech` or `Custom`.
 
-    Example:
+    Examples:
         >>> ridge = jx.kernels.Anisotropic([[1.0, -0.8], [-0.8, 1.0]])
         >>> round(float(ridge(1.0, 1.0)), 4), round(float(ridge(1.0, -1.0)), 4)
         (0.128, 0.0052)

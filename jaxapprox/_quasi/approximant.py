@@ -46,7 +46,7 @@ class QuasiInterpolant(Approximant):
         windows: The nodes per axis that a query reads: the window for the last concrete D and, if
             it differs, the wider one that takes over when D has grown under a trace.
 
-    Example:
+    Examples:
         >>> a = jx.QuasiInterpolant(np.ones(11), jx.Grid(0.0, 1.0, 11), D=2.0, tol=1e-6)
         >>> a.windows
         ((11,), (15,))

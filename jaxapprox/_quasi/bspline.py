@@ -33,7 +33,7 @@ class BSpline(Kernel):
         prefilter: Whether `quasi_interpolate` solves for the coefficients that interpolate the
             samples, which raises the order to `degree + 1`.
 
-    Example:
+    Examples:
         >>> grid, cubic = jx.Grid(0.0, 4.0, 5), jx.kernels.BSpline(3, prefilter=True)
         >>> round(float(jx.quasi_interpolate(grid.points**3, grid, cubic)(0.5)), 6)
         0.125

@@ -32,7 +32,7 @@ class Custom(ScaledKernel):
             exact for cubics.
         tensor_product: Whether to multiply the 1-D function over the axes, which is cheaper.
 
-    Example:
+    Examples:
         >>> kernel = jx.kernels.Custom(lambda r: jnp.exp(-(r**2)))
         >>> round(float(kernel(0.0, 0.0)), 6)  # 1 / π
         0.31831

@@ -29,7 +29,7 @@ class Gaussian(ScaledKernel):
         tensor_product: Whether to multiply the 1-D function over the axes instead. That has the
             same order and is cheaper. At order 2 the two forms agree.
 
-    Example:
+    Examples:
         >>> round(float(jx.kernels.Gaussian(order=4)(0.0)), 6)  # 1.5 / √π
         0.846284
     """
@@ -112,7 +112,7 @@ class GaussianCosine(ScaledKernel):
 
     Source: Maz'ya and Schmidt, *Approximate Approximations*, (1.24).
 
-    Example:
+    Examples:
         >>> round(float(jx.kernels.GaussianCosine()(0.0)), 6)
         0.930191
     """

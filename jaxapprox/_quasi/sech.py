@@ -23,7 +23,7 @@ class Sech(ScaledKernel):
     Args:
         tensor_product: Whether to multiply the 1-D function over the axes, which is cheaper.
 
-    Example:
+    Examples:
         >>> round(float(jx.kernels.Sech()(0.0)), 6)  # 1 / π
         0.31831
     """

@@ -23,7 +23,7 @@ class Sinc(Kernel):
     ends. `"extrapolate"` gives order 2, and `"sample"` is refused. Source: Maz'ya and Schmidt,
     *Approximate Approximations*, 1.2.3.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid(0.0, 2 * np.pi, 6)
         >>> a = jx.quasi_interpolate(jnp.sin, grid, jx.kernels.Sinc(), boundary="periodic")
         >>> round(float(a(np.pi / 6)), 12)
@@ -81,7 +81,7 @@ class ApproximateSinc(Kernel):
     The error falls exponentially until it saturates at about $4 e^{-\pi^2 D}$. Source: Maz'ya and
     Schmidt, *Approximate Approximations*, 1.2.3.
 
-    Example:
+    Examples:
         >>> round(float(jx.kernels.ApproximateSinc()(0.5, D=2.0)), 6)
         0.630036
     """

@@ -19,7 +19,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     The file has no pickle. It is written under exactly this name, and atomically: if saving fails,
     an earlier file there stays whole.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     jx.save(f"{folder}/grid.npz", jx.Grid(0.0, 1.0, 11))

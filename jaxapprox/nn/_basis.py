@@ -36,7 +36,7 @@ class FeatureBasis(eqx.Module):
         outside: Beyond the end knots, `"clamp"`, `"extend"` (linearly) or `"nan"`.
         dtype: That of the parameters, by default JAX's default float.
 
-    Example:
+    Examples:
         >>> basis = jx.nn.FeatureBasis([[0.0, 1.0, 5.0]], jx.kernels.BSpline(1))
         >>> basis(jnp.array([2.0])).tolist()
         [[0.0, 0.75, 0.25]]

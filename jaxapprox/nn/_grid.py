@@ -55,7 +55,7 @@ class FeatureGrid(eqx.Module):
         outside: What each level returns beyond its domain.
         key: A JAX key.
 
-    Example:
+    Examples:
         >>> grid, key = jx.Grid(0, 1, (33, 33)), jax.random.key(0)
         >>> layer = jx.nn.FeatureGrid.from_grid(grid, 3, family=jx.quadratic_spline, key=key)
         >>> layer(jnp.array([0.3, 0.6])).shape, layer.levels[0].grid.shape

@@ -24,7 +24,7 @@ class FeatureEmbedding(eqx.Module):
         size: The length of each feature's vector.
         key: A JAX key.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).lognormal(size=(100, 3))
         >>> basis = jx.nn.FeatureBasis(jx.nn.quantile_knots(x), jx.kernels.Gaussian())
         >>> jx.nn.FeatureEmbedding(basis, 4, key=jax.random.key(0))(x).shape
@@ -59,7 +59,7 @@ class KANLayer(eqx.Module):
         out_features: The number of outputs.
         key: A JAX key.
 
-    Example:
+    Examples:
         >>> basis = jx.nn.FeatureBasis([np.linspace(-1, 1, 8)], outside="extend")
         >>> round(float(jx.nn.KANLayer.identity(basis)(jnp.array([4.0]))[0]), 9)
         4.0

@@ -25,7 +25,7 @@ def heat(a: QuasiInterpolant, t: Any) -> Field:
             and count as zero beyond any other.
         t: The time, a non-negative number. It may be traced.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid(-6.0, 6.0, 121)
         >>> a = jx.quasi_interpolate(np.exp(-grid.points**2), grid, jx.kernels.Gaussian(order=4))
         >>> round(float(jx.operators.heat(a, 2.0)(0.0)), 4)  # 1 / √(1 + 4t)
@@ -50,7 +50,7 @@ def wave(a: QuasiInterpolant, t: Any, velocity: QuasiInterpolant | None = None) 
         velocity: The initial velocity v, zero by default. It is a quasi-interpolant like `a`, with
             the same channels, and may have its own grid, order and D.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid(0.0, 2 * np.pi, 65)
         >>> a = jx.quasi_interpolate(jnp.sin, grid, jx.kernels.Gaussian(6), boundary="periodic")
         >>> round(float(jx.operators.wave(a, np.pi)(np.pi / 2)), 5)  # sin x cos t

@@ -55,7 +55,7 @@ class Field(eqx.Module):
     It takes points as the quasi-interpolant does, and has its channels. Every method works under
     `jit`, `vmap`, `jvp` and `vjp`. A point that is not finite gives NaN.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid(-6.0, 6.0, 121)
         >>> u = jx.operators.heat(jx.quasi_interpolate(np.exp(-grid.points**2), grid), 2.0)
         >>> u(np.zeros((4, 3))).shape, u.on_grid(grid).shape

@@ -35,7 +35,7 @@ def helmholtz(a: QuasiInterpolant, k: Any) -> Field:
             are equal, or D per axis makes up for them. Its samples count as zero beyond the grid.
         k: The wavenumber, real or with a positive imaginary part. It may be traced.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid((-4, -4, -4), (4, 4, 4), 41)
         >>> a = jx.quasi_interpolate(lambda x: jnp.exp(-x @ x), grid, jx.kernels.Gaussian(order=6))
         >>> np.round(complex(jx.operators.helmholtz(a, 1.0)([0.0, 0.0, 0.0])), 2).item()

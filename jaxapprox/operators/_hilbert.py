@@ -25,7 +25,7 @@ def hilbert(a: QuasiInterpolant) -> Field:
     Args:
         a: A quasi-interpolant with a `Gaussian` kernel. Its samples count as zero beyond the grid.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid(-6.0, 6.0, 121)
         >>> a = jx.quasi_interpolate(np.exp(-grid.points**2), grid, jx.kernels.Gaussian(order=6))
         >>> round(float(jx.operators.hilbert(a)(1.0)), 4)  # 2 Dawson(x) / √π

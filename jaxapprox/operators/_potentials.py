@@ -35,7 +35,7 @@ def newton(a: QuasiInterpolant) -> Field:
     Args:
         a: A quasi-interpolant with a `Gaussian` kernel. Its samples count as zero beyond the grid.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid((-5, -5), (5, 5), 101)
         >>> a = jx.quasi_interpolate(lambda x: jnp.exp(-x @ x), grid, jx.kernels.Gaussian(order=6))
         >>> round(float(jx.operators.newton(a)([0.0, 0.0])), 4)  # Euler's γ / 4
@@ -53,7 +53,7 @@ def yukawa(a: QuasiInterpolant, kappa: Any) -> Field:
         a: A quasi-interpolant with a `Gaussian` kernel. Its samples count as zero beyond the grid.
         kappa: The inverse of the screening length, a non-negative number. It may be traced.
 
-    Example:
+    Examples:
         >>> grid = jx.Grid((-4, -4, -4), (4, 4, 4), 41)
         >>> a = jx.quasi_interpolate(lambda x: jnp.exp(-x @ x), grid, jx.kernels.Gaussian(order=6))
         >>> round(float(jx.operators.yukawa(a, 1.0)([0.0, 0.0, 0.0])), 2)

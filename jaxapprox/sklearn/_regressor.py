@@ -47,7 +47,7 @@ class BasisRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         intercept_: The constant.
         smoothing_: The factor on the penalty that was used.
 
-    Example:
+    Examples:
         >>> X = np.random.default_rng(0).uniform(size=(300, 2))
         >>> y = np.sin(4 * X[:, 0] * X[:, 1])
         >>> round(jx.sklearn.BasisRegressor().fit(X, y).score(X, y), 3)

@@ -36,7 +36,7 @@ class BasisTransformer(TransformerMixin, BaseEstimator):
         knots_: The knots of each feature.
         n_features_out_: The number of output columns.
 
-    Example:
+    Examples:
         >>> hats = jx.sklearn.BasisTransformer(3, jx.kernels.BSpline(1)).fit([[0], [1], [5]])
         >>> hats.transform([[2]]).toarray().tolist(), hats.get_feature_names_out().tolist()
         ([[0.0, 0.75, 0.25]], ['x0_knot0', 'x0_knot1', 'x0_knot2'])
