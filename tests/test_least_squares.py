@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.interpolate import make_smoothing_spline
+from scipy.linalg import qr, solve_triangular
 from scipy.sparse.linalg import spsolve
 
 import jaxapprox as jx
@@ -53,6 +54,46 @@ def test_every_family_equals_a_dense_solve_and_bridges_a_gap(name):
     if name != "gaussian":
         np.testing.assert_allclose(fitted(Y + 1e6) - 1e6, dense, atol=1e-8)
         np.testing.assert_allclose(fitted(np.where(ONES.cumsum() > 1, np.nan, Y)), Y[0])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "heavy", "atol"), [(np.float32, 1e6, 2e-3), (np.float64, 1e14, 1e-7)]
+)
+def test_heavy_samples_do_not_drown_the_light_ones(dtype, heavy, atol):
+    like = jx.interpolate(
+        np.zeros(49, dtype), jx.Mesh(np.asarray(MESH.vertices, dtype), MESH.cells)
+    )
+    basis, x, y = matrix(LINEAR.basis(X), None).toarray(), X.astype(dtype), Y.astype(dtype)
+    for chosen in (np.arange(2000) < 5, X[:, 0] > 0.5):
+        weights = np.where(chosen, heavy, 1)
+        # Householder's method keeps the light rows if the heavy ones come first.
+        order = np.argsort(-weights)
+        root = np.sqrt(weights[order])
+        q, r, columns = qr(root[:, None] * basis[order], mode="economic", pivoting=True)
+        expected = basis[:, columns] @ solve_triangular(r, q.T @ (root * Y[order]))
+        a = jx.least_squares(like, x, y, sample_weight=weights)
+        np.testing.assert_allclose(basis @ a.coefficients, expected, atol=atol)
+    with pytest.raises(ValueError, match="sample_weight from 1 to"):
+        jx.least_squares(like, x, y, sample_weight=weights**2)
+
+
+def test_a_gap_does_not_smooth_the_light_samples_away():
+    weights = 1e-8 ** X[:, 0] * (X[:, 1] < 2 / 3)
+    y = LINEAR.replace(coefficients=NOISE[:49])(X)
+    a = jx.least_squares(LINEAR, X, y, sample_weight=weights)
+    assert np.abs(a(X) - y)[weights > 0].max() < 0.2  # an even gap penalty gives 1.05
+
+
+@pytest.mark.parametrize("name", ["hermite", "quadratic"])
+def test_a_gap_is_bridged_on_axes_in_unrelated_units(name):
+    grid, plane = jx.Grid(0, (1e-3, 1e5), (7, 7)), X @ [1, 2]
+    if name == "hermite":
+        like = jx.HermiteSpline(np.zeros((49, 3)), jx.Mesh.from_grid(grid))
+    else:
+        like = jx.QuadraticSpline(np.zeros(112), grid)
+    x = X * grid.upper
+    a = jx.least_squares(like, x, np.where(X[:, 1] > 0.5, np.nan, plane))
+    np.testing.assert_allclose(a(x), plane, atol=1e-7)
 
 
 def test_channels_have_their_own_gaps_and_may_be_complex():

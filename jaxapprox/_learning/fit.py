@@ -80,7 +80,7 @@ def fit(
         A `Result` that holds the best approximant seen. With minibatches, `history` has one entry
         per pass over the data.
 
-    Example:
+    Examples:
         >>> grid, x = jx.Grid(0.0, 6.0, 61), np.linspace(1, 5, 400)
         >>> a = jx.quasi_interpolate(np.sin(grid.points), grid, D=2.0)
         >>> round(float(jx.fit(a, x, np.sin(x), train="D").value.D), 2)
@@ -110,7 +110,7 @@ def fit(
         result = Result(found, last, last[None], jnp.isfinite(last), ~jnp.isfinite(last))
         return _finished(a, _after(first, a, result))
 
-    solver = Solver(a, real_dtype(samples.y))
+    solver = Solver(a, real_dtype(samples.y), criterion.smoothing)
     same_gaps = has_same_gaps(samples)
     if leaps and not is_linear:
         start = _leap(criterion, start, first, solver if can_solve else None, same_gaps)

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxapprox._core.approximant import Approximant
+from jaxapprox._core.approximant import Approximant, with_fields
 from jaxapprox._core.checks import is_traced
 from jaxapprox._core.gather import Stencil
 from jaxapprox._domains.grid import Grid, product_of_axes
 from jaxapprox._quadratic.lattice import box_shape
 from jaxapprox._quadratic.spline import QuadraticSpline
+
+# Cells up to this many times as long as wide count as square.
+_SQUARE = 4
 
 
 def has_gradients(a: Approximant) -> bool:
@@ -40,8 +43,34 @@ def sites(a: Approximant) -> Array:
     return jnp.indices(a._basis_shape, a._dtype).reshape(domain.dimension, -1).T
 
 
-def lattice_cells(a: Approximant) -> tuple[int, ...]:
-    """The cells per axis of a lattice that is half as fine as the sites."""
+def stretched(a: Approximant) -> tuple[Approximant, Any]:
+    """`a` with its axes scaled to make the cells about square, and the factors.
+
+    The result serves only to measure roughness: it cannot locate points.
+    """
+    domain: Any = a.domain
+    factors = _stretch(domain, jnp)
+    if not isinstance(domain, Grid):
+        return with_fields(
+            a, mesh=with_fields(domain, _points=domain._points * factors[None])
+        ), factors
+    lower, upper = (tuple((factors * ends).tolist()) for ends in (domain.lower, domain.upper))
+    return with_fields(a, grid=with_fields(domain, lower=lower, upper=upper)), factors
+
+
+def _stretch(domain: Any, xp: Any) -> Any:
+    """Powers of two, which have no derivative. `xp` is the array module for a mesh."""
+    if isinstance(domain, Grid):
+        xp, sizes = np, np.abs(domain.step)
+    else:
+        some = xp.asarray(domain.cells)[:: 1 + len(domain.cells) // 1024]
+        sizes = xp.ptp(xp.asarray(domain._points)[some], axis=1).mean(axis=0)
+    factors = 2 ** xp.round(xp.log2(xp.exp(xp.log(sizes).mean()) / sizes))
+    return xp.where(sizes.max() > _SQUARE * sizes.min(), factors, 1)
+
+
+def lattice_cells(a: Approximant, stretches: bool) -> tuple[int, ...]:
+    """The cells per axis of a lattice that is half as fine as the sites, `stretched` if asked."""
     domain: Any = a.domain
     if isinstance(domain, Grid):
         extent = np.subtract(domain.upper, domain.lower)
@@ -49,6 +78,8 @@ def lattice_cells(a: Approximant) -> tuple[int, ...]:
         extent = np.ones(domain.dimension)
     else:
         extent = np.ptp(np.asarray(domain._points, float), axis=0)
+    if stretches and not is_traced(domain):
+        extent = extent * _stretch(domain, np)
     count = a._basis_shape[0] if has_gradients(a) else math.prod(a._basis_shape)
     cells = np.ones(domain.dimension)
     # Square cells, unless an axis is too short to hold one.

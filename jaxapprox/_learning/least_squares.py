@@ -10,6 +10,7 @@ from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.checks import as_real, check_integer, checked_positive, is_traced, real_dtype
 from jaxapprox._core.solve import check_solved
 from jaxapprox._learning.normal_equations import Solver, best_coefficients
+from jaxapprox._learning.penalty import WIDEST_WEIGHTS
 from jaxapprox._learning.samples import Samples, check_approximant, check_usable, checked_samples
 from jaxapprox._quasi.approximant import QuasiInterpolant
 
@@ -43,12 +44,13 @@ def least_squares(
         y: Targets, of shape `(*batch, *channels)`. NaN entries are left out, channel by channel.
         smoothing: The factor on the penalty. With n samples on a domain of volume V, a value of
             ℓ⁴ n / V smooths over a length of about ℓ.
-        sample_weight: A non-negative weight for each point.
+        sample_weight: A non-negative weight for each point. Regions whose mean weights differ by
+            more than 1e7, or 1e20 in float64, are refused.
         tol: The relative residual to reach: by default 1e-12, or 1e-6 in float32.
         max_iterations: When the solve gives up, by default after 2000 iterations. It then raises,
             or gives NaN under a trace.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).uniform(size=(500, 2))
         >>> like = jx.quadratic_spline(np.zeros((5, 5)), jx.Grid(0, 1, (5, 5)))
         >>> a = jx.least_squares(like, x, x[:, 0] * x[:, 1])
@@ -58,19 +60,33 @@ def least_squares(
     samples = checked_samples(check_approximant(like, "like"), x, y, sample_weight)
     dtype = real_dtype(samples.y)
     like._policy.check_fits(samples.channels, samples.y.dtype)
+    smoothing = checked_number(smoothing, "smoothing", dtype)
     solver = Solver(
         like,
         dtype,
+        smoothing,
         None if tol is None else checked_number(tol, "tol", dtype),
         None if max_iterations is None else check_integer(max_iterations, "max_iterations", 1),
     )
-    smoothing = checked_number(smoothing, "smoothing", dtype)
     same_gaps = has_same_gaps(samples)
     coefficients = best_coefficients(narrowed(like), samples, smoothing, solver, same_gaps)
     if not is_traced(coefficients) and not jnp.isfinite(coefficients).all():
         check_usable(like, samples)
+        _check_weight_range(samples)
         check_solved(coefficients, "least_squares", solver.max_iterations, ", or add smoothing")
     return like.replace(coefficients=coefficients)
+
+
+def _check_weight_range(samples: Samples) -> None:
+    """Blame a failed solve on the weights, if they span enough to be its cause."""
+    if (weight := samples.weight) is None or is_traced(weight):
+        return
+    least, most = float(jnp.where(weight > 0, weight, jnp.inf).min()), float(weight.max())
+    if most > WIDEST_WEIGHTS[jnp.finfo(weight.dtype).bits] * least:
+        raise ValueError(
+            f"least_squares did not converge, with a sample_weight from {least:.3g} to {most:.3g} "
+            f"in {weight.dtype}. Narrow that range, set the least to zero, or add smoothing."
+        )
 
 
 def narrowed(a: Family) -> Family:

@@ -7,42 +7,52 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxapprox._core.approximant import Approximant, with_fields
-from jaxapprox._core.domain import Request, flatten_points
-from jaxapprox._core.gather import add_at
+from jaxapprox._core.checks import is_traced
 from jaxapprox._core.outside import Fill, Policy
 from jaxapprox._core.solve import Operator, default_tolerance, solve_positive_definite
 from jaxapprox._domains.mesh_approximant import MeshApproximant, of_used_vertices
 from jaxapprox._learning import layout, preconditioners
+from jaxapprox._learning.penalty import Penalty, on_values, penalty_for
 from jaxapprox._learning.samples import Samples
 from jaxapprox._learning.sharding import reducing
-from jaxapprox._learning.sparse import Design, Rows
-from jaxapprox._quasi.approximant import QuasiInterpolant
+from jaxapprox._learning.sparse import Design
 
 _LARGEST_DENSE = 1200
-# Where the data leave gaps, roughness weighs this much against one sample. By experiment, less
-# lets a sample at the rim of a gap swing the coefficients that it barely touches.
-_GAP_PENALTY = 1e-2
-# A basis function with a smaller share of a sample's squared weights has no data.
-_NO_DATA = 1e-4
+_MOST_CORRECTIONS = 6
 
 
 class Solver(eqx.Module):
-    """How to solve. `cells` are those of the preconditioner's lattice, or None for a dense one."""
+    """How to solve.
+
+    Attributes:
+        cells: Those of the preconditioner's lattice, or None for a dense preconditioner.
+        stretches: Whether there is no smoothing, so that roughness may be in any units.
+    """
 
     tol: Any
     max_iterations: Any
     cells: tuple[int, ...] | None = eqx.field(static=True)
+    stretches: bool = eqx.field(static=True)
 
     def __init__(
-        self, like: Approximant, dtype: Any, tol: Any = None, max_iterations: Any = None
+        self,
+        like: Approximant,
+        dtype: Any,
+        smoothing: Array | None,
+        tol: Any = None,
+        max_iterations: Any = None,
     ) -> None:
         self.tol = default_tolerance(dtype) if tol is None else tol
         self.max_iterations = 2000 if max_iterations is None else max_iterations
         small = math.prod(like._basis_shape) <= _LARGEST_DENSE
-        self.cells = None if small else layout.lattice_cells(like)
+        self.stretches = smoothing is None or not (
+            is_traced(smoothing) or np.any(np.asarray(smoothing))
+        )
+        self.cells = None if small else layout.lattice_cells(like, self.stretches)
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -54,11 +64,11 @@ def best_coefficients(
     y, weights = samples.columns()
     policy = like._policy if like._policy.fill is None else Policy(Fill(0.0))
     a = with_fields(like, coefficients=jnp.zeros(like._basis_shape, weights.dtype), _policy=policy)
-    design = Design(a, samples.x, weights.any(axis=1))
+    design, weighted = Design(a, samples.x, weights.any(axis=1)), samples.weight is not None
 
     def solve(y: Array, weights: Array) -> Array:
         if not jnp.iscomplexobj(y):
-            return _solution(design, y, weights, smoothing, solver)
+            return _solution(design, y, weights, smoothing, solver, weighted)
         return lax.complex(*jnp.split(solve(jnp.hstack([y.real, y.imag]), weights), 2, axis=1))
 
     if same_gaps:
@@ -71,113 +81,71 @@ def best_coefficients(
     return coefficients
 
 
-def roughness_rows(a: Approximant) -> Rows:
-    """The matrix whose product with flat coefficients has the roughness as its squared norm."""
-    # On a grid these are constants, which XLA would spend minutes folding.
-    indices, weights = lax.optimization_barrier(a._roughness())
-    return Rows(indices, weights, math.prod(a._basis_shape))
-
-
-class _Penalty(eqx.Module):
-    """All of the normal matrix but the data's part: weighted rows, and a ridge."""
-
-    rows: list[Rows]
-    weights: list[Array]
-    ridge: Array
-
-    def __matmul__(self, vector: Array) -> Array:
-        terms = (rows.transposed(w * (rows @ vector)) for rows, w in zip(self.rows, self.weights))
-        return sum(terms, self.ridge * vector)
-
-    def diagonal(self) -> Array:
-        return sum(map(Rows.diagonal, self.rows, self.weights), self.ridge)
-
-    def dense(self) -> Array:
-        return sum(map(Rows.gram, self.rows, self.weights), jnp.diag(self.ridge))
-
-
-def _solution(design: Design, y: Array, weights: Array, smoothing: Array, solver: Solver) -> Array:
+def _solution(
+    design: Design, y: Array, weights: Array, smoothing: Array, solver: Solver, weighted: bool
+) -> Array:
     # Units in which a typical sample weighs 1. A few extreme weights hardly move this mean.
     logarithms = jnp.log(jnp.where(weights == 0, 1, weights))
     unit = jnp.exp(logarithms.sum() / (weights != 0).sum().astype(weights.dtype))
     weights, smoothing = weights / unit, smoothing.astype(unit.dtype) / unit
     fixed_design, fixed_weights = lax.stop_gradient((design, weights))
     data_diagonal = fixed_design.diagonal(fixed_weights)
-    gaps = _has_gaps(fixed_design, fixed_weights != 0)
-    penalty = _penalty(design.a, data_diagonal, gaps, smoothing)
-    inverse = _inverse(
-        fixed_design, fixed_weights, data_diagonal, lax.stop_gradient(penalty), solver
+    penalty, uneven = penalty_for(
+        design, fixed_weights, data_diagonal, smoothing, weighted, solver.stretches
     )
+    fixed = (fixed_design, fixed_weights, lax.stop_gradient(penalty))
+    inverse = _inverse(*fixed, data_diagonal, solver, weighted)
     one = layout.constant(design.a)
 
     def normal(vector: Array) -> Array:
         return design.transposed(weights * (design @ vector)) + penalty @ vector
 
+    def solve(rhs: Array) -> Array:
+        return lax.custom_linear_solve(normal, rhs, lambda _, b: inverse(b), symmetric=True)
+
     def column(y: Array) -> Array:
         # Solving for the difference from the mean keeps an offset from using up the precision.
         mean = (weights * y).sum() / weights.sum()
-        rhs = design.transposed(weights * (y - mean * (design @ one)))
-        change = lax.custom_linear_solve(normal, rhs, lambda _, b: inverse(b), symmetric=True)
-        return mean * one + change
+        y = y - mean * (design @ one)
+        if not weighted:
+            return mean * one + solve(design.transposed(weights * y))
+        start = _refined(*fixed, inverse, lax.stop_gradient(y), uneven)
+        return mean * one + (start + solve(_residual(design, weights, penalty, y, start)))
 
     return column(y[:, 0])[:, None] if y.shape[1] == 1 else jax.vmap(column, 1, 1)(y)
 
 
-def _penalty(a: Approximant, data_diagonal: Array, gaps: Array, smoothing: Array) -> _Penalty:
-    """The user's smoothing, and the faint terms that decide what the data leave open.
+def _residual(design: Design, weights: Array, penalty: Penalty, y: Array, guess: Array) -> Array:
+    return design.transposed(weights * (y - design @ guess)) - penalty @ guess
 
-    In falling order these are roughness if there are gaps, roughness at the level of rounding, and
-    the distance from the mean.
+
+def _refined(
+    design: Design, weights: Array, penalty: Penalty, inverse: Operator, y: Array, needed: Array
+) -> Array:
+    """The solution by iterative refinement, NaN if that does not settle, or zeros if not `needed`.
+
+    One solve fits the heavy samples, whose rounding hides the light ones beside them.
     """
-    rough, dtype = roughness_rows(a), data_diagonal.dtype
-    floor = 1e-12 if jnp.finfo(dtype).bits == 64 else 3e-5
-    values = _on_values(a, rough)
-    stiffness = values @ rough.diagonal(jnp.ones(len(rough.indices), dtype))
-    wanted = floor * (values @ data_diagonal) + jnp.where(gaps, _GAP_PENALTY, 0)
-    faint = jnp.where(stiffness > 0, wanted / jnp.where(stiffness > 0, stiffness, 1), 0)
-    ridge = lax.stop_gradient(floor * (0.1 * data_diagonal + 1e-4 * rough.diagonal(faint)))
-    penalty = _Penalty([rough], [smoothing + faint], jnp.where(ridge == 0, floor, ridge))
-    if (redundancy := layout.redundancy(a)) is None:
-        return penalty
-    weight = lax.stop_gradient((data_diagonal + penalty.diagonal()).mean(keepdims=True))
-    gauge = Rows(*redundancy[1], rough.size)
-    return _Penalty([rough, gauge], [*penalty.weights, weight], penalty.ridge)
+    used = weights != 0
+    allowed = jnp.finfo(y.dtype).eps ** (1 / 3) * jnp.where(used, abs(y), 0).max()
 
+    def corrected(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        guess, _, count = state
+        step = inverse(_residual(design, weights, penalty, y, guess))
+        return guess + step, jnp.where(used, abs(design @ step), 0).max() > allowed, count + 1
 
-def _on_values(a: Approximant, rows: Rows) -> Rows:
-    """The matrix that averages over the values, not the gradients, that each of the rows reads."""
-    is_value = layout.constant(a)[rows.indices]
-    return rows.with_weights(is_value / jnp.maximum(is_value.sum(axis=1, keepdims=True), 1))
-
-
-def _has_gaps(design: Design, used: Array) -> Array:
-    """Whether some basis function has no data of its own."""
-    a = design.a
-    if isinstance(a, QuasiInterpolant):
-        return _has_empty_block(a, design.x, used)
-    support = design.diagonal(used.astype(a._dtype)) * layout.constant(a)
-    rough = roughness_rows(a)
-    in_a_cell = rough.diagonal(jnp.ones(len(rough.indices), a._dtype)) * layout.constant(a) > 0
-    return (in_a_cell & (support < _NO_DATA * support.sum() / used.sum())).any()
-
-
-def _has_empty_block(a: QuasiInterpolant, x: Array, used: Array) -> Array:
-    """A wide kernel reaches data from afar, but is held in place only by those next to its node."""
-    if any(a._halo):
-        return jnp.bool_(True)
-    x = flatten_points(a.grid, x, a._dtype)[0]
-    at = a._place(*Request.promoting(x, a._dtype, a._policy.projects))
-    shape = tuple(nodes - 1 for nodes in a.grid.shape)
-    cell = [
-        jnp.clip(t.astype(jnp.int32), 0, n - 1) for t, n in zip(a.grid._indices(at.point), shape)
-    ]
-    counts = add_at(jnp.zeros(shape, a._dtype), tuple(cell), (used & at.found).astype(a._dtype))
-    block = [min(2, n) for n in shape]
-    return (lax.reduce_window(counts, 0.0, lax.add, block, [1] * len(shape), "VALID") == 0).any()
+    start = (jnp.zeros_like(penalty.ridge), needed, jnp.int32(0))
+    guess, moving, _ = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_CORRECTIONS), corrected, start)
+    return jnp.where(moving, jnp.nan, guess)
 
 
 def _inverse(
-    design: Design, weights: Array, data_diagonal: Array, penalty: _Penalty, solver: Solver
+    design: Design,
+    weights: Array,
+    penalty: Penalty,
+    data_diagonal: Array,
+    solver: Solver,
+    weighted: bool,
 ) -> Operator:
     """The solve, by conjugate gradients. Nothing here is differentiated."""
     diagonal = data_diagonal + penalty.diagonal()
@@ -186,11 +154,11 @@ def _inverse(
         precondition = preconditioners.cholesky(gram + penalty.dense())
     else:
         precondition = _sparse_preconditioner(
-            design.a, weights, data_diagonal, penalty, solver.cells
+            design.a, weights, data_diagonal, penalty, solver.cells, solver.stretches
         )
 
     def normal(vector: Array) -> Array:
-        if solver.cells is None:
+        if solver.cells is None and not weighted:  # in `gram`, heavy samples round light ones away
             return jnp.matmul(gram, vector, precision="highest") + penalty @ vector
         return design.transposed(weights * (design @ vector)) + penalty @ vector
 
@@ -201,10 +169,15 @@ def _inverse(
 
 
 def _sparse_preconditioner(
-    a: Approximant, weights: Array, data_diagonal: Array, penalty: _Penalty, cells: tuple[int, ...]
+    a: Approximant,
+    weights: Array,
+    data_diagonal: Array,
+    penalty: Penalty,
+    cells: tuple[int, ...],
+    stretches: bool,
 ) -> Operator:
     rough, stiffness = penalty.rows[0], penalty.weights[0]
-    diagonal, values = data_diagonal + penalty.diagonal(), _on_values(a, rough)
+    diagonal, values = data_diagonal + penalty.diagonal(), on_values(a, rough)
     mass = data_diagonal * layout.constant(a)
     mass *= weights.sum() / mass.sum()
 
@@ -213,7 +186,8 @@ def _sparse_preconditioner(
 
     coarse = preconditioners.multilevel(a, cells, mass, diagonal, energy)
     density = (mass**2).sum() / mass.sum()
-    even = preconditioners.spectral(a, density, stiffness.mean(), penalty.ridge.mean())
+    units = layout.stretched(a)[0] if stretches else a
+    even = preconditioners.spectral(units, density, stiffness.mean(), penalty.ridge.mean())
     if even is None:
         return lambda r: coarse(r) + r / diagonal
     in_gaps = jnp.maximum(1 / diagonal - 4 / diagonal.mean(), 0)

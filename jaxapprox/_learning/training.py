@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxapprox._core.approximant import Approximant, with_fields
 from jaxapprox._learning.misfit import Misfit
-from jaxapprox._learning.normal_equations import Solver, best_coefficients, roughness_rows
+from jaxapprox._learning.normal_equations import Solver, best_coefficients
 from jaxapprox._learning.parameters import Parameter, Width
+from jaxapprox._learning.penalty import roughness_rows
 from jaxapprox._learning.sharding import reducing
 from jaxapprox._learning.steppers import Objective
 from jaxapprox._quasi.approximant import QuasiInterpolant
