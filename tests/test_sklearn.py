@@ -66,3 +66,17 @@ def test_cross_validation_smooths_each_target_as_it_needs(rng):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         BasisRegressor(**options).fit(X, X.age)
+
+
+def test_the_values_under_a_mask_are_never_read():
+    masked = np.ma.masked_greater(X.to_numpy(), 0.9)
+    model = BasisRegressor().fit(X.to_numpy(), X.age)
+    for call in (
+        lambda: BasisTransformer().fit(masked),
+        lambda: model.basis_.transform(masked),
+        lambda: model.predict(masked),
+        lambda: BasisRegressor().fit(X, masked[:, 0]),
+        lambda: BasisRegressor().fit(X, X.age, masked[:, 0]),
+    ):
+        with pytest.raises(ValueError, match="NaN"):
+            call()

@@ -1,8 +1,8 @@
 """The library's bases as scikit-learn estimators. They always compute in float64."""
 
-from jaxapprox._core.checks import import_extra
+from jaxapprox._core.checks import import_extra as _import_extra
 
-import_extra("sklearn", "sklearn")
+_import_extra("sklearn", "sklearn")
 
 from jaxapprox.sklearn._regressor import BasisRegressor  # noqa: E402
 from jaxapprox.sklearn._transformer import BasisTransformer  # noqa: E402

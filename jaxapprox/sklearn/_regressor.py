@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxapprox._core.checks import check_integer
 from jaxapprox._quasi.kernel import Kernel
-from jaxapprox.sklearn._transformer import BasisTransformer, checked_weights
+from jaxapprox.sklearn._transformer import BasisTransformer, checked_weights, unmasked
 
 _MOST_COEFFICIENTS = 10_000
 _CANDIDATES = np.logspace(-8, 6, 57)
@@ -75,7 +75,9 @@ class BasisRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Place the knots and solve for the coefficients. `y` may have several columns."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
+        X, y = validate_data(
+            self, unmasked(X), unmasked(y), dtype=np.float64, y_numeric=True, multi_output=True
+        )
         weights = checked_weights(sample_weight, X)
         if not (self.smoothing is None or _is_non_negative(self.smoothing)):
             raise ValueError(f"smoothing must be None or a number from 0, got {self.smoothing!r}.")
@@ -99,7 +101,7 @@ class BasisRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The fitted function at each row of `X`."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
         return self._design(X) @ self.coef_.T + self.intercept_
 
     def _terms(self) -> list[tuple[int, ...]]:

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxapprox._core.checks import check_option
+from jaxapprox._core.checks import as_host, check_option
 from jaxapprox._learning.knot_basis import CUBIC, KnotBasis
 from jaxapprox._learning.knots import placed_knots
 from jaxapprox._quasi.kernel import Kernel
@@ -61,7 +61,7 @@ class BasisTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Place the knots. `y` is ignored."""
-        X = validate_data(self, X, dtype=[np.float64, np.float32])
+        X = validate_data(self, unmasked(X), dtype=[np.float64, np.float32])
         placement = check_option(self.knots, "knots", ("quantile", "uniform"))
         self.knots_ = placed_knots(X, self.n_knots, placement, checked_weights(sample_weight, X))
         self.n_features_out_ = sum(map(len, self.knots_))
@@ -72,7 +72,7 @@ class BasisTransformer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The basis functions at each row of `X`, feature after feature."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        X = validate_data(self, unmasked(X), dtype=[np.float64, np.float32], reset=False)
         matrix = sparse.hstack(self._by_feature(X), format="csr", dtype=X.dtype)
         return matrix if self.sparse_output else matrix.toarray()
 
@@ -113,11 +113,18 @@ class BasisTransformer(TransformerMixin, BaseEstimator):
         return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
+def unmasked(array: Any) -> Any:
+    """Masked entries as NaN, which scikit-learn refuses. It would read the values under a mask."""
+    return as_host(array, "A masked array") if np.ma.isMaskedArray(array) else array
+
+
 def checked_weights(sample_weight: Any, X: np.ndarray) -> np.ndarray:
     """One non-negative weight per row of `X`."""
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(len(X), 1 if sample_weight is None else sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    weights = check_array(
+        unmasked(sample_weight), ensure_2d=False, dtype=float, input_name="sample_weight"
+    )
     if weights.shape != (len(X),):
         raise ValueError(f"sample_weight must have shape {(len(X),)}, got {weights.shape}.")
     if (weights < 0).any() or not weights.any():
