@@ -86,3 +86,12 @@ def test_a_hanging_vertex_is_noticed():
     assert_tiles(jx.Mesh(square, [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]), 1, 4)
     with pytest.raises(AssertionError):
         assert_tiles(jx.Mesh(square, [[0, 1, 4], [1, 2, 4], [0, 2, 3]]), 1, 4)
+
+
+def test_a_tolerance_that_float32_cannot_resolve_is_not_called_met(x64_off):
+    x = np.linspace(0, 1, 201)
+    data = 1e6 + abs(x - 0.3) + abs(x - 0.7)
+    with pytest.warns(RuntimeWarning, match="float32 cannot resolve"):
+        assert not jx.hierarchy(data, x, tol=1e-3).converged
+    with pytest.warns(RuntimeWarning, match="float32 cannot resolve"):
+        jx.simplify(data, x, tol=1e-3)

@@ -247,7 +247,13 @@ def test_levels_are_picked_by_index_count_or_error(levels):
     assert repr(levels).startswith(f"Hierarchy({len(levels)} levels, 4 to 150 vertices")
     with pytest.raises(IndexError):
         levels[len(levels)]
-    for options in [{}, {"tol": 1e-9}, {"max_vertices": 3}, {"tol": 0.1, "max_vertices": 6}]:
+    for options in [
+        {},
+        {"tol": [9, 9]},
+        {"tol": 1e-9},
+        {"max_vertices": 3},
+        {"tol": 0.1, "max_vertices": 6},
+    ]:
         with pytest.raises(ValueError):
             levels.select(**options)
 

@@ -110,13 +110,13 @@ def hierarchy(
             if fresh.any():
                 approximation.update(fresh)
 
-    floor = problem.samples.noise * channels.scale
-    converged = tol is None or errors[0] <= max(tol, floor)
+    converged = tol is None or problem.samples.meets(errors[0], tol)
     if cell_tol is not None:
         converged &= not _wanted(level, None, cell_tol / norm_unit).any()
     if not converged:
         worst = math.sqrt(level.urgency.max()) * norm_unit
-        _warn(f"{errors[0]:.4g} at a sample and {worst:.4g} in a cell", len(mesh), budget)
+        rounding = problem.samples.blame_rounding(errors[0])
+        _warn(f"{errors[0]:.4g} at a sample and {worst:.4g} in a cell", len(mesh), budget, rounding)
     coefficients, largest, rms, norms = zip(*levels.values())
     return Hierarchy(
         vertices=frame.vertices(mesh.points),
@@ -163,10 +163,10 @@ def _wanted(level: Level, tol: float | None, cell_tol: float | None) -> np.ndarr
     return coarse if tol is None else coarse | level.failing
 
 
-def _warn(errors: str, count: int, budget: float) -> None:
+def _warn(errors: str, count: int, budget: float, rounding: str | None) -> None:
     if count >= budget:
         cause = f"it reached max_vertices={budget}. Raise that, or the tolerance."
     else:
-        cause = "no cell that misses it can be split. Raise the tolerance."
+        cause = rounding or "no cell that misses it can be split. Raise the tolerance."
     message = f"hierarchy did not meet its tolerance, with errors up to {errors}: {cause}"
     warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -7,6 +7,7 @@ from typing import Any, overload
 import numpy as np
 
 from jaxapprox._adaptive import edits
+from jaxapprox._adaptive.options import checked_size
 from jaxapprox._core.checks import as_host, check_integer
 from jaxapprox._core.outside import Outside, Policy
 from jaxapprox._domains import validation
@@ -108,7 +109,7 @@ class Hierarchy:
             size = int(np.searchsorted(self.vertex_counts, max_vertices, "right"))
         if tol is None:
             return self[size - 1]
-        within = self.errors[:size] <= tol
+        within = self.errors[:size] <= checked_size(tol, "tol")
         if not within.any():
             raise ValueError(
                 f"No level with up to {self.vertex_counts[size - 1]} vertices is within "

@@ -11,6 +11,8 @@ from jaxapprox._domains.grid import Grid
 
 # Axes whose scales differ by more than this are taken to be in unrelated units.
 _SAME_UNITS = 100
+# Rounding beyond this share of the data's range is no excuse for missing a tolerance in silence.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +160,19 @@ class Samples:
         """The error that rounding the values and the sites leaves in an exact fit."""
         frame = self.frame
         return float(4 * self.channels.rounding + 2 * np.sum(frame.rounding / frame.extent))
+
+    def meets(self, error: float, tol: float) -> bool:
+        """Whether an error in the user's units is within `tol`, but for negligible rounding."""
+        return bool(error <= max(tol, min(self.noise, _NEGLIGIBLE) * self.channels.scale))
+
+    def blame_rounding(self, error: float) -> str | None:
+        """The cause and the remedy, if an error in the user's units may be rounding."""
+        if error > self.noise * self.channels.scale:
+            return None
+        return (
+            f"{self.frame.dtype} cannot resolve it. Subtract offsets from the data and the sites, "
+            "use float64, or raise the tolerance."
+        )
 
 
 def _real_columns(values: np.ndarray) -> np.ndarray:

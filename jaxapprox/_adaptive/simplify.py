@@ -76,12 +76,13 @@ def simplify(
         if best is None or len(best) > budget:
             best = least_error(start, int(budget), effort, tick)
 
-    error = best.errors().max()
-    if tol is not None and error > max(tol / channels.scale, samples.noise):
+    error = best.errors().max() * channels.scale
+    if tol is not None and not samples.meets(error, tol):
         cause = f"{frame.dtype} cannot tell some sites apart. Merge them, or raise tol."
+        cause = samples.blame_rounding(error) or cause
         if len(best) >= budget:
             cause = f"it reached max_vertices={budget}. Raise that, or tol."
-        message = f"simplify did not meet tol={tol}, with errors up to {error * channels.scale:.4g}"
+        message = f"simplify did not meet tol={tol}, with errors up to {error:.4g}"
         warnings.warn(f"{message}: {cause}", RuntimeWarning, stacklevel=2)
     coefficients = channels.physical(best.mesh.values)
     if lock_border:  # tiles scale their values differently, and must agree to the last bit
