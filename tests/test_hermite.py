@@ -127,7 +127,7 @@ def test_bad_input():
         (
             ValueError,
             "for triangles",
-            lambda: jx.hermite([0, 1], jx.Mesh.from_axes([0, 1]), element="rosca"),
+            lambda: jx.hermite([0, 1], jx.Mesh.from_axes([0, 1]), element="combined"),
         ),
         (
             ValueError,

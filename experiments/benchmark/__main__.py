@@ -26,6 +26,8 @@ def run(output: Path, quick: bool, names: list[str]) -> dict[str, Any]:
             f"Unknown {sorted(unknown)}. Choose from: all {' '.join([*WORKS, *STUDIES])}"
         )
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    if quick:
+        print("Quick mode has 1/200 of the stated sizes. It checks answers; its times mean little.")
     results: dict[str, Any] = {}
     for name in filter(WORKS.__contains__, names):
         results[name] = run_work(WORKS[name], scale, budget)

@@ -162,7 +162,7 @@ def checked_element(element: str, d: int) -> str:
     check_option(element, "element", elements.ELEMENTS)
     if d == 2:
         return element
-    if element in ("rosca", "combined"):
+    if element == "combined" or (element == "rosca" and d > 2):  # on an edge, P is Hermite's cubic
         raise ValueError(
             f"element {element!r} is for triangles, but the mesh has {d} dimensions. Use the "
             "default element."
