@@ -251,7 +251,7 @@ def test_many_cells_keep_the_precision_at_the_boundary(rng):
 
 def test_attributes_rebuild_the_spline():
     a = jx.quadratic_spline(franke, grid_for("full"), "full", outside="clamp")
-    b = jx.QuadraticSpline(a.coefficients, a.grid, a.scheme, a.outside)
+    b = jx.QuadraticSpline(a.coefficients, a.grid, a.scheme, outside=a.outside)
     assert jax.tree.structure(a) == jax.tree.structure(b)
     assert b.coefficients is a.coefficients
 

@@ -92,4 +92,4 @@ def simplify(
     order = np.lexsort(frame.physical(best.mesh.points).T[::-1])  # in 1-D, the knots ascend
     cells = frame.oriented(np.argsort(order)[best.mesh.cells])
     mesh = Mesh(frame.vertices(best.mesh.points[order]), cells)
-    return LinearSpline(coefficients[order], mesh, outside)
+    return LinearSpline(coefficients[order], mesh, outside=outside)

@@ -114,9 +114,11 @@ def offsets_from(corners: Corners, point: Vector) -> tuple[Corners, Any]:
 def _sheared(vectors: Corners) -> Corners:
     """Vectors with the same determinants, after one step of elimination with full pivoting.
 
-    Without it, a needle in 3-D or above would lose twice the digits that its shape demands.
+    Without it a thin cell loses more digits than its shape demands. Only a triangle in float64 can
+    spare them.
     """
-    if len(vectors[0]) < 3:
+    is_single = getattr(vectors[0][0], "dtype", None) == np.float32
+    if len(vectors[0]) < (2 if is_single else 3):
         return vectors
     xp = jnp if any(isinstance(x, jax.Array) for x in vectors[0]) else np
     longest, length = vectors[0], total(map(abs, vectors[0]))

@@ -62,7 +62,7 @@ def hermite(
                 f"gradients must have shape {values.shape + mesh._point_shape}, with the "
                 f"derivatives last; got shape {slopes.shape}."
             )
-    return HermiteSpline(_joined(values, slopes, mesh), mesh, element, outside)
+    return HermiteSpline(_joined(values, slopes, mesh), mesh, element, outside=outside)
 
 
 def hermite_bound(mesh: Mesh, curvature: Any, element: str = "rosca") -> Array:

@@ -45,6 +45,7 @@ class HermiteSpline(MeshApproximant):
         coefficients: Any,
         mesh: Mesh,
         element: str = "clough_tocher",
+        *,
         outside: Outside = "nan",
     ) -> None:
         self.mesh = check_mesh(mesh)

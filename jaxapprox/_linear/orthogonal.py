@@ -70,7 +70,7 @@ def orthogonal(
             )
         rule = rule_for(data, mesh, quadrature_degree, subdivisions)
         return LinearSpline(
-            _continuous(PointFunction(data, mesh, dtype, "data"), mesh, rule), mesh, outside
+            _continuous(PointFunction(data, mesh, dtype, "data"), mesh, rule), mesh, outside=outside
         )
     degree = check_integer(degree, "degree", 1)
     if stencil is not None:
@@ -96,7 +96,7 @@ def orthogonal(
         )
         if mesh._sources is not None:
             data = data.at[:n].set(vertex_samples(data[:n], mesh))
-    return LinearSpline(_discrete(data, mesh, numbering, stencil, degree), mesh, outside)
+    return LinearSpline(_discrete(data, mesh, numbering, stencil, degree), mesh, outside=outside)
 
 
 def orthogonal_nodes(mesh: Mesh, degree: int = 2) -> Array:

@@ -68,7 +68,7 @@ def project(
             "approximant on a smaller domain, set outside='clamp'; for gaps, use least_squares."
         )
     check_solved(coefficients, "project", max_iterations)
-    return LinearSpline(coefficients, mesh, outside)
+    return LinearSpline(coefficients, mesh, outside=outside)
 
 
 def checked_weights(weights: Any, d: int, like: Any = None) -> Array:

@@ -29,7 +29,7 @@ class LinearSpline(MeshApproximant):
     mesh: Mesh
     _policy: Policy
 
-    def __init__(self, coefficients: Any, mesh: Mesh, outside: Outside = "nan") -> None:
+    def __init__(self, coefficients: Any, mesh: Mesh, *, outside: Outside = "nan") -> None:
         self.mesh = check_mesh(mesh)
         self.coefficients = as_inexact(coefficients, "coefficients", mesh._points)
         self._policy = Policy(outside)
@@ -100,4 +100,4 @@ def interpolate(data: Any, mesh: Mesh, *, outside: Outside = "nan") -> LinearSpl
         >>> float(a(2.0)), float(a.gradient(2.0))
         (5.0, -5.0)
     """
-    return LinearSpline(vertex_samples(data, check_mesh(mesh)), mesh, outside)
+    return LinearSpline(vertex_samples(data, check_mesh(mesh)), mesh, outside=outside)

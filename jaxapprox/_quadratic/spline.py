@@ -40,7 +40,12 @@ class QuadraticSpline(UnrolledApproximant):
     _policy: Policy
 
     def __init__(
-        self, coefficients: Any, grid: Grid, scheme: Scheme = "vertices", outside: Outside = "nan"
+        self,
+        coefficients: Any,
+        grid: Grid,
+        scheme: Scheme = "vertices",
+        *,
+        outside: Outside = "nan",
     ) -> None:
         cells_of(grid, scheme)
         self.coefficients = as_inexact(coefficients, "coefficients")
@@ -130,7 +135,9 @@ def quadratic_spline(
     """
     cells_of(grid, scheme)
     samples = _samples(data, grid, scheme)
-    return QuadraticSpline(control_values(samples, scheme, grid.descending), grid, scheme, outside)
+    return QuadraticSpline(
+        control_values(samples, scheme, grid.descending), grid, scheme, outside=outside
+    )
 
 
 def _samples(data: Any, grid: Grid, scheme: Scheme) -> Array:
