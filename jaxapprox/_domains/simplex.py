@@ -89,12 +89,15 @@ def opposite_determinants(corners: Corners, point: Vector) -> list[Any]:
 
     Working relative to the point makes the result exact at the vertices and free of any offset.
     """
-    return minors(offsets_from(corners, point)[0])
+    offsets = offsets_from(corners, point)[0]
+    # A triangle in float64 can spare the digits that shearing saves.
+    is_single = getattr(offsets[0][0], "dtype", None) == np.float32
+    return minors(offsets, shear_from=2 if is_single else 3)
 
 
-def minors(offsets: Corners) -> list[Any]:
-    """`opposite_determinants` for a point at the origin."""
-    return cross(list(zip(*_sheared(offsets))))
+def minors(offsets: Corners, shear_from: int = 3) -> list[Any]:
+    """`opposite_determinants` for a point at the origin. The default is enough to find a cell."""
+    return cross(list(zip(*_sheared(offsets, shear_from))))
 
 
 def offsets_from(corners: Corners, point: Vector) -> tuple[Corners, Any]:
@@ -111,14 +114,12 @@ def offsets_from(corners: Corners, point: Vector) -> tuple[Corners, Any]:
     return [[scale * x for x in offset] for offset in offsets], scale
 
 
-def _sheared(vectors: Corners) -> Corners:
+def _sheared(vectors: Corners, least_dimension: int = 3) -> Corners:
     """Vectors with the same determinants, after one step of elimination with full pivoting.
 
-    Without it a thin cell loses more digits than its shape demands. Only a triangle in float64 can
-    spare them.
+    Without it a thin cell loses more digits than its shape demands.
     """
-    is_single = getattr(vectors[0][0], "dtype", None) == np.float32
-    if len(vectors[0]) < (2 if is_single else 3):
+    if len(vectors[0]) < least_dimension:
         return vectors
     xp = jnp if any(isinstance(x, jax.Array) for x in vectors[0]) else np
     longest, length = vectors[0], total(map(abs, vectors[0]))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from jaxapprox._core.gather import take, total
-from jaxapprox._domains.simplex import Vector, corners_of, namespace, opposite_determinants, rows_of
+from jaxapprox._domains.simplex import Vector, corners_of, minors, namespace, offsets_from, rows_of
 
 LOST = -1
 OUTSIDE = -2
@@ -43,7 +43,7 @@ def step(
         return rows_of(cells, xp.maximum(heading(state), 0))
 
     def exit_side(vertices: Any, indices: list[Any], point: Vector) -> Any:
-        parts = opposite_determinants([rows_of(vertices, v) for v in indices], point)
+        parts = minors(offsets_from([rows_of(vertices, v) for v in indices], point)[0])
         whole = total(parts)
         least, side = -8 * np.finfo(whole.dtype).eps * abs(whole), (whole == 0).astype(np.int32) - 1
         for k, part in enumerate(parts):
