@@ -77,6 +77,15 @@ def test_heavy_samples_do_not_drown_the_light_ones(dtype, heavy, atol):
         jx.least_squares(like, x, y, sample_weight=weights**2)
 
 
+def test_a_heavy_half_does_not_bias_the_quadratic_spline_in_float32():
+    weights, basis = np.where(X[:, 0] > 0.5, 100, 1), SPACES["quadratic"]().basis(X).todense()
+    root = np.sqrt(weights)
+    expected = basis @ np.linalg.lstsq(root[:, None] * basis, root * Y, rcond=1e-12)[0]
+    like = jx.QuadraticSpline(np.zeros(112, np.float32), GRID)
+    a = jx.least_squares(like, X.astype(np.float32), Y.astype(np.float32), sample_weight=weights)
+    np.testing.assert_allclose(basis @ a.coefficients, expected, atol=5e-4)
+
+
 def test_a_gap_does_not_smooth_the_light_samples_away():
     weights = 1e-8 ** X[:, 0] * (X[:, 1] < 2 / 3)
     y = LINEAR.replace(coefficients=NOISE[:49])(X)

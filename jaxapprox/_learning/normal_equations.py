@@ -116,7 +116,8 @@ def _solution(
 
 
 def _residual(design: Design, weights: Array, penalty: Penalty, y: Array, guess: Array) -> Array:
-    return design.transposed(weights * (y - design @ guess)) - penalty @ guess
+    """Without the ridge, which then damps each correction and does not bias their sum."""
+    return design.transposed(weights * (y - design @ guess)) - penalty.of_rows(guess)
 
 
 def _refined(

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.domain import Request, flatten_points
-from jaxapprox._core.gather import add_at
+from jaxapprox._core.gather import add_at, total
 from jaxapprox._learning import layout
 from jaxapprox._learning.sparse import Design, Rows
 from jaxapprox._quasi.approximant import QuasiInterpolant
@@ -44,8 +44,12 @@ class Penalty(eqx.Module):
     ridge: Array
 
     def __matmul__(self, vector: Array) -> Array:
-        terms = (rows.transposed(w * (rows @ vector)) for rows, w in zip(self.rows, self.weights))
-        return sum(terms, self.ridge * vector)
+        return self.of_rows(vector) + self.ridge * vector
+
+    def of_rows(self, vector: Array) -> Array:
+        """The product without the ridge."""
+        pairs = zip(self.rows, self.weights)
+        return total(rows.transposed(w * (rows @ vector)) for rows, w in pairs)
 
     def diagonal(self) -> Array:
         return sum(map(Rows.diagonal, self.rows, self.weights), self.ridge)
