@@ -68,6 +68,14 @@ def test_bad_options(options, message):
         BasisRegressor(**options).fit(X, X.age)
 
 
+def test_weights_that_would_hide_the_light_samples_are_refused():
+    y, is_few = np.sin(4 * X.age * X.dose), np.arange(len(X)) < 5
+    for weights in (np.where(is_few, 1e6, 1), np.where(is_few, 1e-30, 1)):
+        np.testing.assert_allclose(BasisRegressor().fit(X, y, weights).predict(X), y, atol=0.02)
+    with pytest.raises(ValueError, match=r"sample_weight has a mean of 1\.25e"):
+        BasisRegressor().fit(X, y, np.where(is_few, 1e12, 1))
+
+
 def test_the_values_under_a_mask_are_never_read():
     masked = np.ma.masked_greater(X.to_numpy(), 0.9)
     model = BasisRegressor().fit(X.to_numpy(), X.age)

@@ -21,6 +21,8 @@ _CANDIDATES = np.logspace(-8, 6, 57)
 _PRICE_OF_FREEDOM = 1.4
 # The weight of the coefficients' size in the penalty, which settles what the data leave open.
 _RIDGE = 1e-4
+# Samples this much lighter than the mean are lost in the rounding of the others.
+_WIDEST_WEIGHTS = 1e6
 
 
 class BasisRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -148,7 +150,8 @@ def _solve(
     gram = (weighted @ design).toarray() - total * np.outer(means, means)
     # In the basis that makes both matrices diagonal, every smoothing costs one division.
     gains, modes = linalg.eigh(gram, penalty)
-    seen = gains > 1e-14 * max(gains[-1], total / _RIDGE)
+    rounding = 1e-14 * max(gains[-1], total / _RIDGE)
+    seen = gains > rounding
     gains, modes = gains[seen], modes[:, seen]
     loads = modes.T @ (weighted @ (y - level))
     chosen = np.full(y.shape[1], smoothing, float)
@@ -163,5 +166,17 @@ def _solve(
         freedom = np.maximum(count - 1 - _PRICE_OF_FREEDOM * kept.sum(axis=1, keepdims=True), 0)
         scores = np.divide(residual, freedom**2, np.full_like(residual, np.inf), where=freedom > 0)
         chosen = candidates[::-1][scores[::-1].argmin(axis=0)]
+    if chosen.min() < 100 * rounding:  # or else the penalty would erase the unseen modes anyway
+        _check_light_samples(weights)
     coefficients = modes @ (loads / (gains[:, None] + chosen))
     return coefficients.T, level - means @ coefficients, chosen
+
+
+def _check_light_samples(weights: np.ndarray) -> None:
+    """A few may be outliers that the user has all but weighted out, but not a tenth of all."""
+    if (light := np.quantile(weights, 0.1)) * _WIDEST_WEIGHTS < weights.mean():
+        raise ValueError(
+            f"sample_weight has a mean of {weights.mean():.3g}, so rounding would hide the tenth "
+            f"of the samples that weigh at most {light:.3g}. Narrow that range, set the least to "
+            "zero, or raise smoothing."
+        )
