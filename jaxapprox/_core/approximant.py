@@ -19,6 +19,7 @@ from jaxapprox._core.batching import over_rows
 from jaxapprox._core.checks import as_inexact, as_real, check_leading_shape, real_dtype
 from jaxapprox._core.derivatives import RowMap, jacobian
 from jaxapprox._core.domain import Domain, Placement, Request, flatten_points
+from jaxapprox._core.eager import method_jit
 from jaxapprox._core.gather import Stencil, total
 from jaxapprox._core.outside import Outside, Policy
 
@@ -296,12 +297,12 @@ def _as_argument(a: Approximant, x: Any) -> Any:
 
 def _called(a: Approximant, x: Any, order: int) -> Array:
     x = _as_argument(a, x)
-    is_eager = not (isinstance(x, jax.core.Tracer) or isinstance(a.coefficients, jax.core.Tracer))
-    return _derivative(a, x, order, is_eager)
+    if isinstance(x, jax.core.Tracer) or isinstance(a.coefficients, jax.core.Tracer):
+        return _traced_derivative(a, x, order)
+    return _EAGER_DERIVATIVES[order](a, x)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _derivative(a: Approximant, x: Any, order: int, is_eager: bool) -> Array:
+def _derivative(a: Approximant, x: Any, order: int, is_eager: bool = False) -> Array:
     x, batch = flatten_points(a.domain, x, a._dtype)
     on_one_cpu = jax.default_backend() == "cpu" and jax.typeof(x).sharding.mesh.empty
     if is_eager and on_one_cpu and 1 < len(x) <= a.domain._FEW_POINTS:
@@ -309,6 +310,12 @@ def _derivative(a: Approximant, x: Any, order: int, is_eager: bool) -> Array:
     else:
         y = values_at(a, x, order)
     return y.reshape(batch + a.channels + a.domain._point_shape * order)
+
+
+_traced_derivative = jax.jit(_derivative, static_argnums=2)
+_EAGER_DERIVATIVES = [
+    method_jit(functools.partial(_derivative, order=order, is_eager=True)) for order in range(3)
+]
 
 
 @jax.jit
