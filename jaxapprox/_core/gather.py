@@ -47,6 +47,11 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
+def by_point(vector: Array, rows: Array) -> Array:
+    """A number for each point, shaped to broadcast over its row."""
+    return lax.expand_dims(vector, range(1, rows.ndim))
+
+
 @jax.custom_jvp
 def weighted(weight: Array, value: Array) -> Array:
     """`weight * value`, except that a missing value does not spoil a sum that gives it no weight.
@@ -54,7 +59,7 @@ def weighted(weight: Array, value: Array) -> Array:
     The derivative in `weight` does depend on the missing value, so it stays NaN.
     """
     negligible = jnp.abs(weight) <= 64 * jnp.finfo(weight.dtype).eps
-    return jnp.where(negligible & ~jnp.isfinite(value), 0, weight * value)
+    return weight * jnp.where(negligible & ~jnp.isfinite(value), 0, value)
 
 
 weighted.defjvps(
@@ -78,6 +83,10 @@ class Rule(abc.ABC):
     def __call__(self, *variables: Array) -> Terms:
         """The indices and the weights."""
 
+    def rows(self, table: Array, *variables: Array) -> Sequence[Array]:
+        """The table at the indices, for vectors of points."""
+        return [take(table, index) for index in self(*variables)[0]]
+
     def derivative(self, variable: int) -> "Rule | None":
         """The rule with the weights' derivatives in one variable, or None if they vanish."""
         return _Derivative(self, variable)
@@ -87,9 +96,9 @@ def stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
     return Stencil(jnp.stack(indices, axis=1).astype(jnp.int32), jnp.stack(weights, axis=1))
 
 
-def plain_sum(table: Array, indices: Sequence[Array], weights: Sequence[Array]) -> Array:
+def plain_sum(rows: Sequence[Array], weights: Sequence[Array]) -> Array:
     """`gather_sum` in JAX's own operations, whose forward derivative is one loop too."""
-    return total(weighted(w[:, None], take(table, i)) for i, w in zip(indices, weights))
+    return total(weighted(by_point(weight, row), row) for row, weight in zip(rows, weights))
 
 
 def gather_sum(
@@ -129,6 +138,9 @@ class _Derivative(Rule):
         _, slopes, indices = jax.jvp(of_one, (variables[k],), (seed,), has_aux=True)
         return indices, slopes
 
+    def rows(self, table: Array, *variables: Array) -> Sequence[Array]:
+        return self.rule.rows(table, *variables)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Listed(Rule):
@@ -153,7 +165,7 @@ _scatter_p = Primitive("scatter_sum")
 
 def _gather(one_cpu: bool, table: Array, *variables: Array, rule: Rule) -> Array:
     def summed(table: Array, *variables: Array) -> Array:
-        return plain_sum(table, *rule(*variables))
+        return plain_sum(rule.rows(table, *variables), rule(*variables)[1])
 
     # Sums that shared their gathers would have them written to memory, which costs more.
     if one_cpu and rule._reads_same_rows:

@@ -1,7 +1,7 @@
 """Families in which a point reads a short, fixed list of coefficients."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from jaxapprox._core.approximant import Approximant
 from jaxapprox._core.derivatives import RowMap, jacobian, jacobian_by_axis, with_forward_slopes
 from jaxapprox._core.domain import Placement
-from jaxapprox._core.gather import Stencil, Terms, gather_sum, plain_sum, stacked
+from jaxapprox._core.gather import Stencil, Terms, gather_sum, plain_sum, stacked, take
 
 
 class UnrolledApproximant(Approximant):
@@ -26,6 +26,10 @@ class UnrolledApproximant(Approximant):
         )
         return indices, [weight + slope for weight, slope in zip(weights, slopes)]
 
+    def _rows(self, table: Array, at: Placement, indices: Sequence[Array]) -> Sequence[Array]:
+        """`table` at the indices of `_terms`."""
+        return [take(table, index) for index in indices]
+
     def _values(self, at: Placement) -> Array:
         return gather_sum(self._table, *self._terms(at))
 
@@ -40,9 +44,10 @@ class UnrolledApproximant(Approximant):
 
     def _differentiated(self, masked: Callable[..., RowMap], order: int) -> RowMap:
         def plain(a: UnrolledApproximant, at: Placement, offset: Array | None) -> Array:
-            return plain_sum(
-                a._table, *(a._terms(at) if offset is None else a._extended_terms(at, offset))
-            )
+            indices, weights = a._terms(at) if offset is None else a._extended_terms(at, offset)
+            if a._table.shape[1] == 1:  # without a channel axis, XLA fuses longer formulas
+                return plain_sum(a._rows(a._table[:, 0], at, indices), weights)[:, None]
+            return plain_sum(a._rows(a._table, at, indices), weights)
 
         if order == 0:
             return with_forward_slopes(super()._differentiated(masked, 0), masked(plain))

@@ -141,7 +141,7 @@ class Grid(Domain):
     def _place(
         self, x: Float[Array, "n d"], request: Request, periodic: Sequence[bool] | None = None
     ) -> Placement:
-        """Wrap the periodic coordinates of `x` into the box, and clamp the others."""
+        """Wrap the periodic coordinates of `x` into the box, and move the others into it."""
         self._check_resolution(x.dtype)
         slack = ((4 * np.finfo(x.dtype).eps + request.rounding) * self._magnitude).tolist()
         points, offsets, inside, found = [], [], [], []
@@ -157,7 +157,7 @@ class Grid(Domain):
                 found.append(finite)
                 continue
             # Unlike clip, a select keeps the whole derivative at the ends.
-            end = jnp.where(coordinate > high, high, low).astype(x.dtype)
+            end = jnp.where(request.closest & (coordinate > high), high, low).astype(x.dtype)
             points.append(jnp.where(within, coordinate, end))
             offsets.append(coordinate - points[-1])
             inside.append(within)

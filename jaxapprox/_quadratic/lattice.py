@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxapprox._core.gather import Rule, Stencil, Terms, total
+from jaxapprox._core.gather import Rule, Stencil, Terms, by_point, take, total
 
 Cells = tuple[int, int]
 
@@ -41,47 +41,80 @@ def pack(
 
 @dataclasses.dataclass(frozen=True)
 class Elements(Rule):
-    """The seven control values that act at each position, given in cells, and their weights.
+    """The seven control values that act at each position, given in half cells, and their weights.
 
-    The eight triangles of a cell are mirror images of one. It has its right angle at the nearest
-    edge midpoint, from where `a` runs along the edge to a vertex and `c` to the cell's centre.
+    The eight triangles of a cell are mirror images of one. It has its right angle at a control
+    value, from where `a` and `c` run along its short sides. Each quarter of a cell holds two such
+    triangles, and round it lie four pairs of control values, of which either triangle needs seven.
     """
 
     cells: Cells
 
     def __call__(self, *position: Array) -> Terms:
-        strides = (box_shape(self.cells)[1], 1)
-        centre: Any = 0
-        distances, steps = [], []
-        for coordinate, count, stride in zip(position, self.cells, strides):
-            cell = jnp.clip(coordinate.astype(jnp.int32), 0, count - 1)
-            local = 2 * (coordinate - cell.astype(coordinate.dtype)) - 1
-            centre += 2 * stride * (cell + 1)
-            # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
-            distances.append(jnp.where(local < 0, -local, local))
-            steps.append(jnp.where(local < 0, np.int32(-stride), np.int32(stride)))
-        first = distances[0] > distances[1]
-
-        def larger_first(x: Array, y: Array) -> tuple[Array, Array]:
-            return jnp.where(first, x, y), jnp.where(first, y, x)
-
-        (larger, a), (out, along) = larger_first(*distances), larger_first(*steps)
-        c = 1 - larger
+        starts, mirrored, below, (a, c) = self._triangle(*position)
+        eight = [starts[k] + shift for k, shift in self._shifts]
         aa, cc = 0.25 * a * a, 0.25 * c * c
 
         def square(z: Array) -> Array:
             return 0.125 * z * z
 
-        terms = [
-            (out, 0.5 - aa - cc),
-            (along, square(1 + a + c) - aa - cc),
-            (-along, square(1 - a + c) - cc),
-            (2 * out + along, square(1 + a - c) - aa),
-            (2 * out - along, square(1 - a - c)),
-            (out + 2 * along, aa),
-            (-out, cc),
+        return _seven(eight, mirrored, below), [
+            0.5 - aa - cc,
+            square(1 + a + c) - aa - cc,
+            square(1 - a + c) - cc,
+            cc,
+            square(1 + a - c) - aa,
+            aa,
+            square(1 - a - c),
         ]
-        return [(centre + offset) >> 1 for offset, _ in terms], [weight for _, weight in terms]
+
+    def rows(self, table: Array, *position: Array) -> list[Array]:
+        # Shifted views of equal length share an index and the check of its bounds. Sorting what
+        # they give is vector work, which sorting the indices is not.
+        starts, mirrored, below, _ = self._triangle(*position)
+        length = len(table) - self._shifts[-1][1]
+        eight = [take(table[shift : shift + length], starts[k]) for k, shift in self._shifts]
+        return _seven(eight, by_point(mirrored, eight[0]), by_point(below, eight[0]))
+
+    @property
+    def _shifts(self) -> list[tuple[int, int]]:
+        """For each of the eight, in C order, which start it follows and by how much."""
+        columns = box_shape(self.cells)[1]
+        return [(row % 2, row // 2 * columns + k) for row in range(4) for k in (0, 1)]
+
+    def _triangle(self, x: Array, y: Array) -> tuple[list[Array], Array, Array, list[Array]]:
+        """Where the first two pairs start, how the triangle lies in its quarter, `a` and `c`."""
+        (n, m), columns = self.cells, box_shape(self.cells)[1]
+        (i, s), (j, t) = _split(x, 2 * n), _split(y, 2 * m)
+        corner = i * columns + j
+        # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
+        mirrored = (corner & 1) == 1
+        t = jnp.where(mirrored, 1 - t, t)
+        larger, a = _ordered(s > t, s, t)
+        return [corner >> 1, (corner + columns) >> 1], mirrored, s > t, [a, 1 - larger]
+
+
+def _seven(eight: list[Array], mirrored: Array, below: Array) -> list[Array]:
+    """Those of the entries round a quarter cell that a triangle needs, in its weights' order."""
+    # By their places, in half cells from a corner of the quarter that has no control value.
+    at = {}
+    for k, (row, near, far) in enumerate([(-1, 0, 2), (0, -1, 1), (1, 0, 2), (2, -1, 1)]):
+        at[row, far], at[row, near] = _ordered(mirrored, eight[2 * k], eight[2 * k + 1])
+    places = [(1, 0), (0, 1), (0, -1), (-1, 0), (2, 1), (1, 2), (2, -1)]
+    return [jnp.where(below, at[i, j], at[j, i]) for i, j in places]
+
+
+def _split(coordinate: Array, count: int) -> tuple[Array, Array]:
+    """Which of `count` unit intervals holds a finite coordinate, and the position in it."""
+    # Clipped as floats and by selects, these stay in vector registers.
+    start = jnp.floor(coordinate)
+    start = jnp.where(start > count - 1, count - 1, start)
+    start = jnp.where(start < 0, 0, start)
+    return start.astype(jnp.int32), coordinate - start
+
+
+def _ordered(keep: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    return jnp.where(keep, x, y), jnp.where(keep, y, x)
 
 
 def bezier_net(controls: Inexact[Array, "controls c"], cells: Cells) -> Array:

@@ -1,6 +1,7 @@
 """The quadratic C¹ spline and the operator that makes it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -87,15 +88,18 @@ class QuadraticSpline(UnrolledApproximant):
         return self.grid._place(x, request)
 
     def _position(self, at: Placement) -> list[Array]:
-        """The coordinates in units of a cell."""
-        cells_per_step = self._cells[0] / (self.grid.shape[0] - 1)
-        return [index * cells_per_step for index in self.grid._indices(at.point)]
+        """The coordinates in units of half a cell."""
+        halves_per_step = 2 * self._cells[0] / (self.grid.shape[0] - 1)
+        return [index * halves_per_step for index in self.grid._indices(at.point)]
 
     def _values(self, at: Placement) -> Array:
         return gather_by_rule(self._table, lattice.Elements(self._cells), self._position(at))
 
     def _terms(self, at: Placement) -> Terms:
         return lattice.Elements(self._cells)(*self._position(at))
+
+    def _rows(self, table: Array, at: Placement, indices: Sequence[Array]) -> Sequence[Array]:
+        return lattice.Elements(self._cells).rows(table, *self._position(at))
 
     def _integral(self) -> Array:
         return lattice.sum_of_cell_means(self._table, self._cells) * abs(math.prod(self._sides))
