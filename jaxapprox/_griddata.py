@@ -17,6 +17,7 @@ from jaxapprox._core.checks import (
     real_dtype,
     to_device,
 )
+from jaxapprox._core.gather import left_aligned
 from jaxapprox._core.outside import Fill
 from jaxapprox._domains.delaunay import triangulate
 from jaxapprox._domains.mesh import Mesh
@@ -134,9 +135,8 @@ def _queries(xi: Any, origin: np.ndarray, like: Any) -> tuple[Array, tuple[int, 
 
 def _nearest(sites: np.ndarray, values: Array, x: Array, unit: np.ndarray | None) -> Array:
     sites, groups, counts = np.unique(sites, axis=0, return_inverse=True, return_counts=True)
-    columns = (slice(None),) + (None,) * (values.ndim - 1)
     means = jax.ops.segment_sum(values, groups.ravel(), len(sites))
-    means = means / counts[columns].astype(real_dtype(values))
+    means = means / left_aligned(jnp.asarray(counts, real_dtype(values)), means)
     if sites.shape[1] == 1:  # as in SciPy, a tie goes to the lower site
         rows = jnp.searchsorted(to_device((sites[1:, 0] + sites[:-1, 0]) / 2), x[:, 0])
     elif unit is None:
@@ -144,7 +144,7 @@ def _nearest(sites: np.ndarray, values: Array, x: Array, unit: np.ndarray | None
     else:
         unit = unit[None].astype(sites.dtype)
         rows = nearest_site(sites / unit, x / unit)
-    return jnp.where(jnp.isnan(x).any(axis=1)[columns], jnp.nan, means[rows])
+    return jnp.where(left_aligned(jnp.isnan(x).any(axis=1), means), jnp.nan, means[rows])
 
 
 def _spline_slopes(mesh: Mesh, values: Array) -> Array:

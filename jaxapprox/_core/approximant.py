@@ -20,7 +20,7 @@ from jaxapprox._core.checks import as_inexact, as_real, check_leading_shape, rea
 from jaxapprox._core.derivatives import RowMap, jacobian
 from jaxapprox._core.domain import Domain, Placement, Request, flatten_points
 from jaxapprox._core.eager import method_jit
-from jaxapprox._core.gather import Stencil, by_point, total
+from jaxapprox._core.gather import Stencil, left_aligned, total
 from jaxapprox._core.outside import Outside, Policy
 
 
@@ -238,7 +238,7 @@ def values_at(a: Approximant, x: Float[Array, "n d"], order: int = 0) -> Array:
         # Autodiff gives zero where the value is NaN, but a derivative there should say so.
         defined = _placed(a, request._replace(found=found), x)[2]
         is_nan = ~defined if a._policy.fill is None else _has_nan(x)
-        return jnp.where(by_point(is_nan, y), jnp.nan, y)
+        return jnp.where(left_aligned(is_nan, y), jnp.nan, y)
 
     cost = a._bytes_per_query * (1 + x.shape[1]) ** order * (1 + 2 * a._policy.projects)
     return over_rows(kernel, a._prepared(len(x)), x, bytes_per_row=cost)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxapprox._core.gather import by_point, total
+from jaxapprox._core.gather import left_aligned, total
 from jaxapprox._core.native import apart
 
 RowMap = Callable[[Any, Array], Array]
@@ -52,7 +52,7 @@ def with_forward_slopes(function: RowMap, plain: RowMap) -> RowMap:
         )
         if type(step) is not SymbolicZero:
             for slope, column in zip(_slopes(plain, shared, x), jnp.unstack(step, axis=1)):
-                terms.append(slope * by_point(column, slope))
+                terms.append(slope * left_aligned(column, slope))
         return apart(function, shared, x), total(terms)
 
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -47,9 +47,9 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
-def by_point(vector: Array, rows: Array) -> Array:
-    """A number for each point, shaped to broadcast over its row."""
-    return lax.expand_dims(vector, range(1, rows.ndim))
+def left_aligned(array: Array, other: Array) -> Array:
+    """`array`, shaped to broadcast against the leading axes of `other`."""
+    return lax.expand_dims(array, range(array.ndim, other.ndim))
 
 
 @jax.custom_jvp
@@ -98,7 +98,7 @@ def stacked(indices: Sequence[Array], weights: Sequence[Array]) -> Stencil:
 
 def plain_sum(rows: Sequence[Array], weights: Sequence[Array]) -> Array:
     """`gather_sum` in JAX's own operations, whose forward derivative is one loop too."""
-    return total(weighted(by_point(weight, row), row) for row, weight in zip(rows, weights))
+    return total(weighted(left_aligned(weight, row), row) for row, weight in zip(rows, weights))
 
 
 def gather_sum(

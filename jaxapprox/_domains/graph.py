@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxapprox._core.checks import to_device
-from jaxapprox._core.gather import add_at, take, total
+from jaxapprox._core.gather import add_at, left_aligned, take, total
 from jaxapprox._domains import topology
 
 _WIDEST_UNROLLED = 32
@@ -52,8 +52,8 @@ class Groups(eqx.Module):
             return take(values, lax.div(jnp.maximum(items, 0), np.int32(repeats)))
 
         def terms(items: Array) -> Array:
-            is_absent = (items < 0).reshape(items.shape + (1,) * (values.ndim - 1))
-            return jnp.where(is_absent, 0, rows(items))
+            gathered = rows(items)
+            return jnp.where(left_aligned(items < 0, gathered), 0, gathered)
 
         sums = _sum_rows(terms, self.members)
         items, groups = self.overflow

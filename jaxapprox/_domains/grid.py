@@ -156,7 +156,8 @@ class Grid(Domain):
                 inside.append(finite)
                 found.append(finite)
                 continue
-            # Unlike clip, a select keeps the whole derivative at the ends.
+            # Unlike clip, a select keeps the whole derivative at the ends. Unless the closest point
+            # is wanted, an outside value is discarded, so one end serves and saves a comparison.
             end = jnp.where(request.closest & (coordinate > high), high, low).astype(x.dtype)
             points.append(jnp.where(within, coordinate, end))
             offsets.append(coordinate - points[-1])

@@ -13,7 +13,7 @@ from jaxapprox._core.approximant import with_fields
 from jaxapprox._core.checks import as_inexact, check_leading_shape, real_dtype
 from jaxapprox._core.domain import Placement, Request
 from jaxapprox._core.functions import samples_of
-from jaxapprox._core.gather import add_at, by_point, take
+from jaxapprox._core.gather import add_at, left_aligned, take
 from jaxapprox._core.unrolled import UnrolledApproximant
 from jaxapprox._domains.mesh import Mesh
 
@@ -66,7 +66,7 @@ def of_used_vertices(mesh: Mesh, values: Array) -> Array:
     """Give a repeated vertex the values of the one that it repeats, and a stray one zeros."""
     if mesh._sources is None:
         return values
-    is_stray = by_point(mesh._sources < 0, values)
+    is_stray = left_aligned(mesh._sources < 0, values)
     return jnp.where(is_stray, 0, take(values, jnp.maximum(mesh._sources, 0)))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxapprox._core.gather import Rule, Stencil, Terms, by_point, take, total
+from jaxapprox._core.gather import Rule, Stencil, Terms, left_aligned, take, total
 
 Cells = tuple[int, int]
 
@@ -74,7 +74,7 @@ class Elements(Rule):
         starts, mirrored, below, _ = self._triangle(*position)
         length = len(table) - self._shifts[-1][1]
         eight = [take(table[shift : shift + length], starts[k]) for k, shift in self._shifts]
-        return _seven(eight, by_point(mirrored, eight[0]), by_point(below, eight[0]))
+        return _seven(eight, left_aligned(mirrored, eight[0]), left_aligned(below, eight[0]))
 
     @property
     def _shifts(self) -> list[tuple[int, int]]:
@@ -87,11 +87,12 @@ class Elements(Rule):
         (n, m), columns = self.cells, box_shape(self.cells)[1]
         (i, s), (j, t) = _split(x, 2 * n), _split(y, 2 * m)
         corner = i * columns + j
-        # Selects, unlike abs and maximum, give the derivatives of one piece on its borders.
         mirrored = (corner & 1) == 1
         t = jnp.where(mirrored, 1 - t, t)
-        larger, a = _ordered(s > t, s, t)
-        return [corner >> 1, (corner + columns) >> 1], mirrored, s > t, [a, 1 - larger]
+        below = s > t
+        # Selects, unlike maximum and minimum, give the derivatives of one piece on its borders.
+        larger, a = _ordered(below, s, t)
+        return [corner >> 1, (corner + columns) >> 1], mirrored, below, [a, 1 - larger]
 
 
 def _seven(eight: list[Array], mirrored: Array, below: Array) -> list[Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxapprox._core.gather import total, weighted
+from jaxapprox._core.gather import left_aligned, total, weighted
 from jaxapprox._quasi.boundary import Axis, on_axis, reach
 from jaxapprox._quasi.kernel import Kernel, product
 from jaxapprox._quasi.truncation import Window
@@ -189,7 +189,7 @@ class Plan:
         """The weighted sum over the leading axes of a block of coefficients."""
 
         def reduce(block: Array, factor: Array) -> Array:
-            spread = factor.reshape(factor.shape + (1,) * (block.ndim - factor.ndim))
+            spread = left_aligned(factor, block)
             terms = weighted(spread, block) if self.kernel._vanishes else spread * block
             return terms.sum(axis=tuple(range(factor.ndim)))
 
