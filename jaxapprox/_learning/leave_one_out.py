@@ -2,15 +2,18 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxapprox._core import (
     Approximant,
     LeaveOneOut,
     PyTree,
     array_module,
+    bounded_jit,
     is_traced,
     promoting,
     to_device,
+    with_fields,
 )
 from jaxapprox._learning.observations import check_approximant
 from jaxapprox._learning.optimise.loop import Result, minimise, report_failure
@@ -24,12 +27,24 @@ _LEAST_GAIN = 3e-4
 _LONGEST_STEP = 2.0
 
 
+@bounded_jit
+def _as_vector(problem: LeaveOneOut) -> Array:
+    return ravel_pytree(problem.start)[0]
+
+
+@bounded_jit
+def _as_tree(problem: LeaveOneOut, vector: Array) -> PyTree:
+    return ravel_pytree(problem.start)[1](vector)
+
+
 class _Autotuning(Objective):
+    """Its points are single vectors, since the optimiser's code is compiled again for each leaf."""
+
     problem: LeaveOneOut
 
     @promoting
     def loss(self, point: PyTree, count: Array) -> Array:
-        return self.problem.loss(point) ** (1 / _ROOT)
+        return self.problem.loss(_as_tree(self.problem, point)) ** (1 / _ROOT)
 
     def limited(self, point: PyTree, step: PyTree) -> PyTree:
         factor = _LONGEST_STEP / jnp.maximum(largest(step), _LONGEST_STEP)
@@ -76,7 +91,7 @@ def autotune(a: Approximant, *, steps: int = 30, progress: bool | None = None) -
         tol = _LEAST_GAIN / _ROOT
         result = minimise(
             _Autotuning(problem),
-            problem.start,
+            _as_vector(problem),
             None,
             steps,
             dtype=a.precision,
@@ -85,7 +100,7 @@ def autotune(a: Approximant, *, steps: int = 30, progress: bool | None = None) -
         )
         if not is_traced(result) and not len(result.history):
             report_failure(result, "autotune", "Mask the sites whose data are NaN or infinite.")
-        return result
+        return with_fields(result, value=_as_tree(problem, result.value))
 
     runs = [run(problem)]
     if (refined := problem.refined(runs[0].value)) is not None:

@@ -6,31 +6,18 @@ m terms of one series. Tapering the terms by distance therefore averages these p
 Where two sites swap places their tapers are equal, and so the average is continuous.
 """
 
-import functools
-import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxapprox._core import read, take, total, unfused, write
+from jaxapprox._core import promoting, read, take, total, unfused
 from jaxapprox._meshfree.polynomials import orthonormalised, reproducing_weights
 
-# The matrix is symmetric, so it is eliminated in panels of rows that each begin at the diagonal.
-_PANELS = 4
-# Fewer queries do not repay the time to compile more than one.
-_MANY_QUERIES = 256
-
-
-class _Panel(NamedTuple):
-    """Pivot rows from number `start` on, without the columns before that; and inverse pivots."""
-
-    start: int
-    rows: Float[Array, "m columns n"]
-    inverses: Float[Array, "m n"]
+Table = Float[Array, "m columns n"]
 
 
 def kriging_weights(
@@ -63,89 +50,110 @@ def kriging_weights(
     jitter = 2 * k * eps * to_query * scale + eps**2
     # The tiny pivot of a site that does not count would overflow second derivatives.
     noise, first = noise * scale + jitter + (taper == 0), values[:k] * scale
-    own = jnp.pad(noise[1:], ((0, 1), (0, 0)))
+
+    def covariances(values: Array, scale: Array, first: Array, noise: Array, own: Array) -> Table:
+        """Of the differences from the nearest site: with each other, and last with the query's."""
+        between = take(values, numbers[1:-1, 1:]) * scale[None]
+        diagonal = np.eye(k - 1, k, dtype=bool)[..., None]
+        shared = first[None] + first[:-1, None] + noise[None, :1]
+        return shared + jnp.where(diagonal, own[:, None], -between)
+
+    table = unfused(covariances, values, scale, first, noise, noise[1:])
+    wanted = None
     if drift is not None:
         drift = (drift[:, 1:] - drift[:, :1]).swapaxes(0, 1)
+        table, wanted = jnp.concatenate([table, drift[:-1]], axis=1), drift[-1]
+    weights, explained = _conditioned(table, lax.stop_gradient(jitter[1:] / 4), taper[1:], wanted)
+    weights = jnp.concatenate([1 - weights.sum(axis=0, keepdims=True), weights])
+    return weights, size * jnp.maximum(2 * first[-1] + noise[0] - explained - eps**2, 0)
 
-    def panel(start: int, stop: int) -> Array:
-        """Covariances of the differences from the nearest site, and then their drift."""
-        between = take(values, numbers[1 + start : 1 + stop, 1 + start :]) * scale[None]
-        diagonal = np.eye(stop - start, k - start, dtype=bool)[..., None]
-        table = first[None, start:] + first[start:stop, None] + noise[None, :1]
-        table += jnp.where(diagonal, own[None, start:], -between)
-        return table if drift is None else jnp.concatenate([table, drift[start:stop]], axis=1)
 
-    panels = _eliminate_panels(panel, jitter[1:] / 4)
-    inverses = jnp.concatenate([own.inverses for own in panels])
-    # The columns of the query and of the drift.
-    last = jnp.concatenate([own.rows[:, k - 1 - own.start :] for own in panels])
+@jax.custom_jvp
+@promoting
+def _conditioned(
+    table: Table, least: Array, taper: Array, wanted: Array | None
+) -> tuple[Array, Array]:
+    """The weights on the differences, and the variance that they explain."""
+    factors, last, inverses = _eliminate(table, least)
+    gains, explained = _gains(last, inverses, taper, wanted)
+    return _substitute(factors, gains[:, None], True)[:, 0], explained
 
-    covariances, taper = last[:, 0], taper[1:]
+
+@_conditioned.defjvp
+@promoting
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    """If A = L D Lᵀ and S = L⁻¹ dA L⁻ᵀ, then dD is the diagonal of S, and L⁻¹ dL D lies below it.
+
+    Reversing the elimination itself takes twice as long to compile, and to run.
+    """
+    factors, last, inverses = _eliminate(*primals[:2])
+    m = len(factors)
+    half = _solve(factors, tangents[0], False)
+    change = _solve(factors, half[:, :m].swapaxes(0, 1), False)
+    below = jnp.where(np.tri(m, k=-1, dtype=bool)[..., None], change * inverses[None], 0)
+    diagonal = jnp.where(np.eye(m, dtype=bool)[..., None], change, 0).sum(axis=1)
+    moves = (
+        half[:, m:] - (below[:, :, None] * last[None]).sum(axis=1),
+        -inverses * (inverses * diagonal),
+    )
+    (gains, explained), (gained, more) = jax.jvp(
+        _gains, (last, inverses, *primals[2:]), (*moves, *tangents[2:])
+    )
+    gained -= (below * gains[:, None]).sum(axis=0)
+    weights, moved = (_solve(factors, each[:, None], True)[:, 0] for each in (gains, gained))
+    return (weights, explained), (moved, more)
+
+
+def _gains(last: Table, inverses: Array, taper: Array, wanted: Array | None) -> tuple[Array, Array]:
+    """Those on the innovations, given the columns of the query and the drift; and their effect."""
+    covariances = last[:, 0]
     gains = taper * inverses * covariances
-    if drift is not None:
-        missed = drift[-1] - (gains[:, None] * last[:, 1:]).sum(axis=0)
+    if wanted is not None:
+        missed = wanted - (gains[:, None] * last[:, 1:]).sum(axis=0)
         gains += _trend_gains(jnp.concatenate([last[:, 1:], missed[None]]), taper * inverses)
     pivots = 1 / jnp.where(inverses > 0, inverses, 1)
-    variance = 2 * first[-1] + noise[0] - (gains * (2 * covariances - gains * pivots)).sum(axis=0)
-    weights = _back_substitute(panels, gains)
-    weights = jnp.concatenate([1 - weights.sum(axis=0, keepdims=True), weights])
-    return weights, size * jnp.maximum(variance - eps**2, 0)
+    return gains, (gains * (2 * covariances - gains * pivots)).sum(axis=0)
 
 
-def _eliminate_panels(panel: Callable[[int, int], Array], least: Array) -> list[_Panel]:
-    """`_eliminate`, for one panel after another."""
-    count = _PANELS if least.shape[1] >= _MANY_QUERIES else 1
-    ends = np.unique(np.linspace(0, len(least), count + 1).round().astype(int)).tolist()
-    done: list[_Panel] = []
-    for start, stop in itertools.pairwise(ends):
-        table = panel(start, stop)
-        for first, rows, inverses in done:
-            for row, inverse in zip(rows[:, start - first :], inverses):
-                table = _less_outer_product(table, row[: stop - start] * inverse[None], row)
-        done.append(_Panel(start, *_eliminate(table, least[start:stop])))
-    return done
-
-
-def _eliminate(table: Float[Array, "m columns n"], least: Array) -> tuple[Array, Array]:
-    """The pivot rows of a matrix that starts with a symmetric block, and the inverse pivots.
+def _eliminate(table: Table, least: Array) -> tuple[Float[Array, "m m n"], Table, Array]:
+    """For a matrix [L D Lᵀ, B]: the part of L below its diagonal, L⁻¹ B, and the inverse of D.
 
     A pivot that rounding has brought under `least` gets the inverse 0, which leaves its site out.
     """
-    later = np.arange(len(table), dtype=np.int32)
-    update: Callable[..., Array] = _less_outer_product
-    if table.shape[2] >= _MANY_QUERIES:  # fused with the reads of its row, it would not vectorise
-        update = functools.partial(unfused, update)
 
-    def step(table: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = read(table, j)
+    order = np.arange(len(table), dtype=np.int32)
+
+    def step(table: Table, j: Array) -> tuple[Table, tuple[Array, Array]]:
+        row = unfused(read, table, j)
         is_sound = (pivot := read(row, j)) > read(least, j)
         inverse = jnp.where(is_sound, 1 / jnp.where(is_sound, pivot, 1), 0)
-        factors = jnp.where((later > j)[:, None], row[: len(table)] * inverse[None], 0)
-        return update(table, factors, row), (row, inverse)
+        column = jnp.where((order > j)[:, None], row[: len(order)] * inverse[None], 0)
+        return table - column[:, None] * row[None], (column, inverse)
 
-    return lax.scan(step, table, jnp.asarray(later))[1]
-
-
-def _less_outer_product(table: Array, column: Array, row: Array) -> Array:
-    return table - column[:, None] * row[None]
+    table, (columns, inverses) = lax.scan(step, table, jnp.asarray(order))
+    return columns.swapaxes(0, 1), table[:, len(table) :], inverses
 
 
-def _back_substitute(panels: list[_Panel], gains: Array) -> Array:
-    """The weights on the differences that give these gains on the innovations."""
+def _substitute(factors: Array, right: Table, transposed: bool) -> Table:
+    """L⁻¹ times `right`, or L⁻ᵀ times it."""
+    columns = factors if transposed else factors.swapaxes(0, 1)
 
-    def step(weights: Array, own: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
-        j, row, inverse, gain = own
-        return write(weights, j, gain - inverse * total(row * weights)), None
+    def step(rows: Table, j: Array) -> tuple[Table, None]:
+        column, row = unfused(lambda j, *both: [read(each, j) for each in both], j, columns, rows)
+        return rows - column[:, None] * row[None], None
 
-    later: list[Array] = []
-    for start, rows, inverses in reversed(panels):
-        size = len(rows)
-        own = gains[start : start + size]
-        if later:
-            own -= inverses * total(rows[:, size + j] * w[None] for j, w in enumerate(later))
-        steps = jnp.arange(size, dtype=np.int32), rows[:, :size], inverses, own
-        later[:0] = lax.scan(step, jnp.zeros_like(own), steps, reverse=True)[0]
-    return jnp.stack(later)
+    return lax.scan(step, right, jnp.arange(len(right), dtype=np.int32), reverse=transposed)[0]
+
+
+def _solve(factors: Array, right: Table, transposed: bool) -> Table:
+    """`_substitute`, whose derivatives are substitutions too."""
+    matrix = factors.swapaxes(0, 1) if transposed else factors
+    return lax.custom_linear_solve(
+        lambda x: x + (matrix[:, :, None] * x[None]).sum(axis=1),
+        right,
+        lambda _, right: _substitute(factors, right, transposed),
+        lambda _, right: _substitute(factors, right, not transposed),
+    )
 
 
 def _trend_gains(drift: Float[Array, "k terms n"], weights: Array) -> Array:

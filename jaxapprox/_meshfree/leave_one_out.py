@@ -17,7 +17,6 @@ from jaxapprox._core import (
     bounded_jit,
     first_rows,
     is_traced,
-    jacobian,
     or_nan,
     over_rows,
     promoting,
@@ -34,6 +33,8 @@ Free = dict[str, PyTree]
 
 _MOST_SITES = 6144
 _FOLDS = 8
+# Slopes are taken over this part of the spacing, to either side.
+_STEP = 1 / 16
 # With fewer rows, or more dimensions, the data cannot tell how their anisotropy varies.
 _STEERED_ROWS, _STEERED_DIMENSIONS = 192, 3
 # Above this many dimensions, the axes are stretched but not turned.
@@ -302,18 +303,23 @@ def _fold_tensors(problem: CloudTuning) -> Array:
     )
 
     def outer_products(a: CloudApproximant, x: Array, found: Array) -> Array:
-        def values(a: CloudApproximant, x: Array) -> Array:
-            patch = a.neighbourhoods.patch(a.cloud.local_points, x, found)
-            return a.summed(patch, a.solve(patch).weights)
+        """Central differences cost a fraction of a derivative, to compile and to run."""
+        patch = a.neighbourhoods.patch(a.cloud.local_points, x, found)
 
-        slopes = mapped(back, jacobian(values)(a, x).T) / problem.spreads[None, :, None]
+        def weights(step: Array) -> Array:
+            offsets = patch.offsets.at[:, -1].add(patch.scale * step[:, None])
+            return a.solve(patch._replace(offsets=offsets)).weights
+
+        ahead, behind = jnp.split(lax.map(weights, _STEP * jnp.concatenate([back, -back])), 2)
+        slopes = jnp.stack([a.summed(patch, change).T for change in ahead - behind])
+        slopes /= problem.spreads[None, :, None]
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
         return jnp.real(slopes[None] * jnp.conj(slopes[:, None])).sum(axis=2).T
 
     def without(fold: Array) -> Array:
         others = with_fields(near, tree=near.tree.without(membership == fold))
         found = others.find(sites, a.patch_size + 1)
-        cost = a.bytes_per_query * (1 + sites.shape[1])
+        cost = a.bytes_per_query
         fine = over_rows(outer_products, a, sites, found, bytes_per_row=cost, cached_share=1)
 
         def add(so_far: Array, rows: Array) -> tuple[Array, None]:
