@@ -86,6 +86,7 @@ def native_call(function: Callable[..., Result], *arguments: object) -> Result:
 
     `function` may hold loops, conditionals, dynamic slices and elementwise work. A scatter, sort,
     matrix product or `unfused` call in it does not link. Use it only where `one_cpu` holds.
+    Two such calls share their scratch memory, and so never run side by side.
     """
     closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
 

@@ -8,8 +8,6 @@ into a scatter with its own copy of the table.
 import abc
 import dataclasses
 import functools
-import itertools
-import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -145,41 +143,28 @@ def gather_by_rule(
     return _gather_p.bind(*varying_alike([table, *jnp.broadcast_arrays(*variables)]), rule=rule)
 
 
-def empty_tables(like: Array, shape: Sequence[int], updates: int) -> list[Array]:
-    """Zeros for `add_blocks`: two tables, if a second core saves more than their sum costs."""
-    count = 2 if updates > max(2 * math.prod(shape), 2**17) else 1
-    return [jnp.zeros_like(like, shape=shape)] * count
-
-
 def add_blocks(
-    tables: Sequence[Array],
+    start: Callable[[], Array],
     blocks: Callable[[PyTree], Iterable[tuple[Sequence[Array], Array]]],
     rows: PyTree,
-) -> list[Array]:
-    """On one CPU, add to the tables what `blocks` gives for each of the `rows`, in native loops.
+) -> Array:
+    """On one CPU, add to `start()` what `blocks` gives for each of the `rows`, in a native loop.
 
-    It gives pairs of a corner, whose last indices may be left out if they are 0, and an array. Each
-    table takes a share of the rows, on a core of its own.
+    It gives pairs of a corner, whose last indices may be left out if they are 0, and an array. A
+    table that `start` makes is filled in place, and one that it reads is copied.
     """
 
-    def add_share(first: int, last: int, table: Array, rows: PyTree) -> Array:
-        def add_point(point: Array, table: Array) -> Array:
-            for indices, block in blocks(jax.tree.map(lambda x: read(x, point), rows)):
-                corner = [*indices, *[jnp.zeros_like(indices[0])] * (table.ndim - len(indices))]
-                old = lax.dynamic_slice(table, corner, block.shape, allow_negative_indices=False)
-                table = lax.dynamic_update_slice(
-                    table, old + block, corner, allow_negative_indices=False
-                )
-            return table
-
-        return lax.fori_loop(jnp.int32(first), jnp.int32(last), add_point, table)
+    def add_point(point: Array, table: Array) -> Array:
+        for indices, block in blocks(jax.tree.map(lambda x: read(x, point), rows)):
+            corner = [*indices, *[jnp.zeros_like(indices[0])] * (table.ndim - len(indices))]
+            old = lax.dynamic_slice(table, corner, block.shape, allow_negative_indices=False)
+            table = lax.dynamic_update_slice(
+                table, old + block, corner, allow_negative_indices=False
+            )
+        return table
 
     count = len(jax.tree.leaves(rows)[0])
-    ends = [count * k // len(tables) for k in range(len(tables) + 1)]
-    return [
-        native_call(functools.partial(add_share, *span), table, rows)
-        for span, table in zip(itertools.pairwise(ends), tables)
-    ]
+    return native_call(lambda: lax.fori_loop(jnp.int32(0), jnp.int32(count), add_point, start()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -266,8 +251,7 @@ def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: 
         value, *own = point
         return [([first], run[:, None] * value[None]) for first, run in rule.runs(*own)]
 
-    tables = empty_tables(values, table.shape, values.size * len(indices))
-    return total(add_blocks(tables, blocks, [values, *variables]))
+    return add_blocks(lambda: jnp.zeros(table.shape, table.dtype), blocks, [values, *variables])
 
 
 def _derivatives(rule: Rule, tangents: Sequence[Any]) -> list[tuple[Rule, Array]]:

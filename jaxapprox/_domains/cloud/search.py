@@ -20,9 +20,6 @@ from jaxapprox._domains.locate.search import when
 Best = tuple[Array, Array]
 Merge = Callable[[Best, Array, Array, Array, Array], Best]
 
-# Up to this many queries do not pay for waking a second thread.
-_FEW_QUERIES = 64
-
 
 def nearest_rows(tree: KDTree, x: Float[Array, "n d"], k: int) -> Int[Array, "n k"]:
     """The k nearest sites, nearest first, with -1 where there are no more or `x` is not finite."""
@@ -113,9 +110,7 @@ def _compute(one_cpu: bool, x: Array, *tables: Array, k: int) -> Array:
     x = jnp.where(finite, x, 0).astype(jnp.result_type(x, tree.leaves)) * tree.scale
     geometry = tree.leaves, tree.boxes
     if one_cpu:
-        parts = jnp.array_split(x, 2) if len(x) > _FEW_QUERIES else [x]
-        search = functools.partial(_one_by_one, k)
-        slots = jnp.concatenate([compat.native_call(search, *geometry, x) for x in parts])
+        slots = compat.native_call(functools.partial(_one_by_one, k), *geometry, x)
     else:
         slots = jax.vmap(functools.partial(_search, _by_sorting, k, *geometry))(x)
     return jnp.where(finite & (slots >= 0), take(tree.rows.ravel(), jnp.maximum(slots, 0)), -1)

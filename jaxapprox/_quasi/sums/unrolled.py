@@ -18,7 +18,6 @@ from jax import Array, lax
 from jaxapprox._core import (
     accumulate_chunks,
     add_blocks,
-    empty_tables,
     map_chunks,
     read,
     stored,
@@ -198,7 +197,7 @@ def scatter(
             block = jnp.where(lax.broadcasted_iota(np.int32, block.shape, d - 1) < width, block, 0)
         return [(windows.starts(), block)]
 
-    def add_chunk(tables: Arrays, positions: Arrays, values: Arrays) -> Arrays:
+    def add_chunk(table: Array | None, positions: Arrays, values: Arrays) -> Array:
         windows = _Windows(plan, window, [*positions, *variables[d:]])
 
         def vectors(factor: Factor) -> Array:
@@ -210,15 +209,19 @@ def scatter(
 
         # Only a polynomial is cheap enough for scalar code.
         own = [] if plan.is_polynomial else list(map(vectors, factors))
-        return add_blocks(tables, blocks, [positions, values, own])
+        return add_blocks(
+            lambda: jnp.zeros(shape, dtype) if table is None else table,
+            blocks,
+            [positions, values, own],
+        )
 
     shape = (*plan.shape[:-1], plan.shape[-1] + spare, channels)
-    tables = empty_tables(values[0], shape, values[0].size * math.prod(window))
     if plan.is_polynomial:
-        return total(add_chunk(tables, variables[:d], values))
-    # Each chunk copies the tables.
+        return add_chunk(None, variables[:d], values)
+    # Each chunk copies the table.
     size = 2 * _chunk_size(sum(window[factor.axis] for factor in factors), dtype)
-    sums = total(accumulate_chunks(add_chunk, tables, variables[:d], values, size, devices=1))
+    table = jnp.zeros_like(values[0], shape=shape)
+    sums = accumulate_chunks(add_chunk, table, variables[:d], values, size, devices=1)
     return sums[..., : plan.shape[-1], :]
 
 
