@@ -53,14 +53,15 @@ def sum_on_product(
         plan, table = plan.padded(widest), plan.pad(widest, table)
 
     def term(labels: Sequence[Hashable]) -> Array:
-        values = table
+        # XLA would copy each transposed array to move a channel axis of length 1.
+        values = table[..., 0] if table.shape[-1] == 1 else table
         for k in order:
             rows = jnp.moveaxis(values, k, 0)
             flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
             variables = [vectors[k], *parameters[k : k + 1]]
             sums = window_sum(plan.along(k, labels[k]), flat, level, variables)
             values = summed(jnp.moveaxis(sums.reshape(len(sums), *rows.shape[1:]), 0, k), k)
-        return values
+        return values.reshape(*values.shape[:d], table.shape[-1])
 
     return total(map(term, plan.labels))
 
