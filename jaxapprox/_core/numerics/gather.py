@@ -247,6 +247,10 @@ def _scatter(one_cpu: bool, values: Array, *variables: Array, rule: Rule, rows: 
             table = add_at(table, index, weight[:, None] * values)
         return table
 
+    if values.shape[1] == 1:
+        # Made to wait for the values, the variables reuse the memory of the forward pass.
+        variables = tuple(jnp.where(values[:, 0] == 0, 0, v) for v in variables)
+
     def blocks(point: Sequence[Array]) -> list[tuple[list[Array], Array]]:
         value, *own = point
         return [([first], run[:, None] * value[None]) for first, run in rule.runs(*own)]
