@@ -19,8 +19,8 @@ from jaxapprox._core import (
     array_and_type,
     array_module,
     as_host,
+    as_inexact_table,
     as_real,
-    check_cast,
     check_leading_shape,
     check_option,
     constant_where_nan,
@@ -87,10 +87,7 @@ def griddata(
     check_option(method, "method", ("nearest", "linear", "cubic"))
     sites = _sites(points)
     (count, d), dtype = sites.shape, jax.dtypes.canonicalize_dtype(sites.dtype)
-    samples, kind = array_and_type(values, "values", dtype)
-    check_cast(samples, kind, "values")
-    with np.errstate(over="ignore"):
-        samples = array_module(samples).asarray(samples, kind)
+    samples = as_inexact_table(values, "values", dtype)
     check_leading_shape(samples, "values", (count,), "one per point")
     # Rounding to float32 after a shift keeps the digits that tell distant sites apart.
     columns = sites.T.copy()
@@ -175,7 +172,7 @@ def _shifted(x: Table, dtype: np.dtype, origin: np.ndarray) -> Table:
     return lax.optimization_barrier(x.astype(dtype) - first) - second.astype(dtype)
 
 
-def _nearest(sites: np.ndarray, values: Array, x: Table, units: np.ndarray) -> Array:
+def _nearest(sites: np.ndarray, values: Table, x: Table, units: np.ndarray) -> Array:
     sites, means = _without_repeats(sites, values)
     x = array_module(x).asarray(x)
     points = x.reshape(-1, len(units))
@@ -188,7 +185,7 @@ def _nearest(sites: np.ndarray, values: Array, x: Table, units: np.ndarray) -> A
     return to_device(found.reshape(shape))
 
 
-def _without_repeats(sites: np.ndarray, values: Array) -> tuple[np.ndarray, Table]:
+def _without_repeats(sites: np.ndarray, values: Table) -> tuple[np.ndarray, Table]:
     """The distinct sites in ascending order, and the mean of the flat values at each."""
     order = np.lexsort(sites.T[::-1])
     is_new = np.append(True, np.diff(sites[order], axis=0).any(axis=1))

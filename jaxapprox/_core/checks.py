@@ -95,9 +95,20 @@ def as_inexact(value: object, name: str, like: Like = None) -> Array:
 
     Integers, booleans and Python scalars take the real type of `like`, or the default float.
     """
+    return to_device(*_castable(value, name, like))
+
+
+def as_inexact_table(value: object, name: str, like: Like) -> Array | np.ndarray:
+    """`as_inexact`, except that data on the host stay there."""
+    array, dtype = _castable(value, name, like)
+    with np.errstate(over="ignore"):
+        return array_module(array).asarray(array, dtype)
+
+
+def _castable(value: object, name: str, like: Like) -> tuple[Array | np.ndarray, np.dtype]:
     array, dtype = array_and_type(value, name, like)
-    check_cast(array, dtype, name)
-    return to_device(array, dtype)
+    _check_cast(array, dtype, name)
+    return array, dtype
 
 
 def array_and_type(value: object, name: str, like: Like) -> tuple[Array | np.ndarray, np.dtype]:
@@ -116,7 +127,7 @@ def array_and_type(value: object, name: str, like: Like) -> tuple[Array | np.nda
     return array, np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def check_cast(array: Array | np.ndarray, dtype: np.dtype, name: str) -> None:
+def _check_cast(array: Array | np.ndarray, dtype: np.dtype, name: str) -> None:
     """Warn if single precision merges whole numbers, or cannot hold the size of the data."""
     limits = np.finfo(dtype)
     is_narrow = array.dtype == dtype or array.dtype.itemsize < 4

@@ -18,6 +18,7 @@ from jaxapprox._core import promoting, read, take, total, unfused
 from jaxapprox._meshfree.polynomials import orthonormalised, reproducing_weights
 
 Table = Float[Array, "m columns n"]
+Pair = tuple[Array, Array]
 
 
 def kriging_weights(
@@ -58,6 +59,7 @@ def kriging_weights(
         shared = first[None] + first[:-1, None] + noise[None, :1]
         return shared + jnp.where(diagonal, own[:, None], -between)
 
+    # XLA would compute the taper again for each entry.
     table = unfused(covariances, values, scale, first, noise, noise[1:])
     wanted = None
     if drift is not None:
@@ -70,9 +72,7 @@ def kriging_weights(
 
 @jax.custom_jvp
 @promoting
-def _conditioned(
-    table: Table, least: Array, taper: Array, wanted: Array | None
-) -> tuple[Array, Array]:
+def _conditioned(table: Table, least: Array, taper: Array, wanted: Array | None) -> Pair:
     """The weights on the differences, and the variance that they explain."""
     factors, last, inverses = _eliminate(table, least)
     gains, explained = _gains(last, inverses, taper, wanted)
@@ -81,7 +81,7 @@ def _conditioned(
 
 @_conditioned.defjvp
 @promoting
-def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
     """If A = L D Lᵀ and S = L⁻¹ dA L⁻ᵀ, then dD is the diagonal of S, and L⁻¹ dL D lies below it.
 
     Reversing the elimination itself takes twice as long to compile, and to run.
@@ -104,7 +104,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Ar
     return (weights, explained), (moved, more)
 
 
-def _gains(last: Table, inverses: Array, taper: Array, wanted: Array | None) -> tuple[Array, Array]:
+def _gains(last: Table, inverses: Array, taper: Array, wanted: Array | None) -> Pair:
     """Those on the innovations, given the columns of the query and the drift; and their effect."""
     covariances = last[:, 0]
     gains = taper * inverses * covariances
@@ -123,14 +123,15 @@ def _eliminate(table: Table, least: Array) -> tuple[Float[Array, "m m n"], Table
 
     order = np.arange(len(table), dtype=np.int32)
 
-    def step(table: Table, j: Array) -> tuple[Table, tuple[Array, Array]]:
+    def step(table: Table, j: Array) -> tuple[Table, Pair]:
         row = unfused(read, table, j)
         is_sound = (pivot := read(row, j)) > read(least, j)
         inverse = jnp.where(is_sound, 1 / jnp.where(is_sound, pivot, 1), 0)
         column = jnp.where((order > j)[:, None], row[: len(order)] * inverse[None], 0)
         return table - column[:, None] * row[None], (column, inverse)
 
-    table, (columns, inverses) = lax.scan(step, table, jnp.asarray(order))
+    table, pivots = lax.scan(step, table, jnp.asarray(order))
+    columns, inverses = pivots
     return columns.swapaxes(0, 1), table[:, len(table) :], inverses
 
 

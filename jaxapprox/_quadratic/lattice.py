@@ -11,23 +11,13 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
-from jaxapprox._core import (
-    Rule,
-    Stencil,
-    Terms,
-    as_index,
-    compat,
-    left_aligned,
-    read,
-    stored,
-    take,
-    total,
-)
+from jaxapprox._core import Rule, Stencil, Terms, as_index, left_aligned, stored, take, total
 
 Cells = tuple[int, int]
 
@@ -65,7 +55,20 @@ class Elements(Rule):
         corner, mirrored, below, (a, c) = self._triangle(*position)
         starts = self._starts(corner)
         eight = [starts[k] + shift for k, shift in self._shifts]
-        return _seven(eight, mirrored, below), _weights(a, c)
+        aa, cc = 0.25 * a * a, 0.25 * c * c
+
+        def square(z: Array) -> Array:
+            return 0.125 * z * z
+
+        return _seven(eight, mirrored, below), [
+            0.5 - aa - cc,
+            square(1 + a + c) - aa - cc,
+            square(1 - a + c) - cc,
+            cc,
+            square(1 + a - c) - aa,
+            aa,
+            square(1 - a - c),
+        ]
 
     def rows(self, table: Array, *position: Array) -> list[Array]:
         # Shifted views of equal length share an index and the check of its bounds. Sorting what
@@ -84,26 +87,16 @@ class Elements(Rule):
         rows[2:] = [jnp.where(w <= least, 0, row) for w, row in zip(weights[2:], rows[2:])]
         return total(map(jnp.multiply, weights, rows)).reshape(len(rows[0]), table.shape[1])
 
-    def runs(self, x: Array, y: Array) -> list[tuple[Array, Array]]:
-        # In scalar code a select becomes a branch, which scattered points mispredict.
-        (n, m), columns = self.cells, box_shape(self.cells)[1]
-        (i, s), (j, t) = _split(x, 2 * n), _split(y, 2 * m)
-        corner = i * columns + j
-        t = abs((corner & 1).astype(t.dtype) - t)
-        case = 2 * (corner & 1) + (s > t)
-        gap = abs(s - t)
-        weights = _weights((s + t - gap) / 2, 1 - (s + t + gap) / 2)
-        return [((corner >> 1) + read(own, case), w[None]) for own, w in zip(self._steps, weights)]
-
-    @property
-    def _steps(self) -> np.ndarray:
-        """From half a quarter cell's number to its seven indices, by `2 * mirrored + below`."""
-        mirrored, below = np.divmod(np.arange(4, dtype=np.int32), 2)
-        starts = self._starts(mirrored)
-        with compat.outside_traces():
-            return np.array(
-                _seven([starts[k] + shift for k, shift in self._shifts], mirrored, below)
-            )
+    def runs(self, *position: Array) -> list[tuple[Array, Array]]:
+        corner, mirrored, below, _ = self._triangle(*position)
+        starts, weights = self._starts(corner), self(*position)[1]
+        sort = jax.linear_transpose(lambda eight: _seven(eight, mirrored, below), [weights[0]] * 8)
+        (eight,) = sort(list(weights))
+        firsts = [starts[k] + shift for k, shift in self._shifts[::2]]
+        is_first = np.array([True, False])
+        return [
+            (i, jnp.where(is_first, eight[2 * k], eight[2 * k + 1])) for k, i in enumerate(firsts)
+        ]
 
     @property
     def _shifts(self) -> list[tuple[int, int]]:
@@ -126,23 +119,6 @@ class Elements(Rule):
         # Selects, unlike maximum and minimum, give the derivatives of one piece on its borders.
         larger, a = _ordered(below, s, t)
         return corner, mirrored, below, [a, 1 - larger]
-
-
-def _weights(a: Array, c: Array) -> list[Array]:
-    aa, cc = 0.25 * a * a, 0.25 * c * c
-
-    def square(z: Array) -> Array:
-        return 0.125 * z * z
-
-    return [
-        0.5 - aa - cc,
-        square(1 + a + c) - aa - cc,
-        square(1 - a + c) - cc,
-        cc,
-        square(1 + a - c) - aa,
-        aa,
-        square(1 - a - c),
-    ]
 
 
 def _seven(eight: list[Array], mirrored: Array, below: Array) -> list[Array]:

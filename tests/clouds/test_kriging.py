@@ -107,6 +107,22 @@ def test_values_are_continuous_as_the_neighbours_change(operator, rng):
     assert jumps[1] < 0.3 * jumps[0]
 
 
+@pytest.mark.slow
+def test_two_derivatives_of_universal_kriging_and_its_variance_equal_differences(rng):
+    sites, data, x = rng.random((30, 2)), rng.normal(size=30), rng.random((4, 2))
+    a = jx.krige(data, jx.Cloud(sites), 10, length=0.4, nugget=0.01, sill=1, degree=1)
+
+    def loss(p):
+        moved = a.replace(length=0.4 + p[0], nugget=0.01 + p[1])
+        return jnp.sin(moved(x + p[None, 2:]) + 10 * moved.variance(x + p[None, 2:])).sum()
+
+    both = jax.jit(jax.value_and_grad(loss))
+    ends = [(both(step), both(-step)) for step in 1e-6 * np.eye(4)]
+    slopes, bends = ([(up[k] - down[k]) / 2e-6 for up, down in ends] for k in (0, 1))
+    assert_allclose(both(np.zeros(4))[1], slopes, 1e-5)
+    assert_allclose(jax.jit(jax.hessian(loss))(np.zeros(4)), bends, 1e-4)
+
+
 @OPERATORS
 def test_the_gradient_of_a_ragged_batch_equals_differences(operator, rng):
     sites, data, x = rng.random((2, 24, 2)), rng.normal(size=(2, 24)), rng.random((3, 2))

@@ -35,7 +35,7 @@ def rows_of(table: Any, index: Any) -> list[Any]:
     width = table.shape[1]
     if isinstance(table, np.ndarray):
         return list(np.moveaxis(table.take(index, axis=0), -1, 0))
-    if not np.ndim(index):  # which is quicker to trace, too
+    if not np.ndim(index):  # one slice is quicker to trace than a gather for each column
         return list(jnp.unstack(read(table, index)))
     flat = table.reshape(-1)
     # Shifted views share their index arithmetic, but XLA may copy them for a few reads.

@@ -77,8 +77,8 @@ class Walker(NamedTuple):
         """`walked` for many rows on one CPU."""
         (count, d), states = x.shape, self.start(jnp.unstack(x, axis=1))
         if count * d**3 * (1 + self.locator.is_rough) < _MUCH_WORK:
-            return self.in_lockstep(x, states, _STRAGGLERS)
-        return self.in_blocks(x, self.in_lockstep(x, states, 1 / 2))
+            return self.all_at_once(x, states, _STRAGGLERS)
+        return self.in_blocks(x, self.all_at_once(x, states, 1 / 2))
 
     def stepped(self, states: Array, x: Array) -> Array:
         def side(states: Array, x: Array) -> Array:
@@ -88,7 +88,7 @@ class Walker(NamedTuple):
         # Fused with its reader, the side would not be found in vectors.
         return jnp.asarray(walk.crossed(self.locator.neighbours, states, unfused(side, states, x)))
 
-    def in_lockstep(self, x: Array, states: Array, share: float) -> Array:
+    def all_at_once(self, x: Array, states: Array, share: float) -> Array:
         """Step all rows, until about this share of them is still on its way."""
         probes = (len(x) * _PROBES).astype(np.int32)
 
