@@ -38,7 +38,8 @@ def run(output: Path, quick: bool, names: list[str]) -> dict[str, PyTree]:
         print("Quick mode has 1/200 of the stated sizes. It checks answers; its times mean little.")
     results: dict[str, PyTree] = {}
     for name in filter(WORKS.__contains__, names):
-        results[name] = run_work(WORKS[name], scale, budget)
+        # On a shared host, a slow spell can last for seconds.
+        results[name] = run_work(WORKS[name], scale, 3 * budget)
         print(f"{WORKS[name].description}: ratio {results[name]['ratio']:.3g}", flush=True)
     if results:
         tables = {
