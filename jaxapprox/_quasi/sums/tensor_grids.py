@@ -53,7 +53,7 @@ def sum_on_product(
         plan, table = plan.padded(widest), plan.pad(widest, table)
 
     def term(labels: Sequence[Hashable]) -> Array:
-        # XLA would copy each transposed array to move a channel axis of length 1.
+        # XLA transposes faster without a channel axis of length 1.
         values = table[..., 0] if table.shape[-1] == 1 else table
         for k in order:
             rows = jnp.moveaxis(values, k, 0)
