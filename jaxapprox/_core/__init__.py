@@ -19,7 +19,7 @@ from jaxapprox._core.checks import (
     warn,
 )
 from jaxapprox._core.compiled import compat
-from jaxapprox._core.compiled.batching import accumulate_chunks, map_chunks, over_rows
+from jaxapprox._core.compiled.batching import accumulate_chunks, map_chunks, over_rows, rows_at_once
 from jaxapprox._core.compiled.compat import (
     Primitive,
     ShapedArray,
@@ -164,6 +164,7 @@ __all__ = [
     "read",
     "real_dtype",
     "recentred",
+    "rows_at_once",
     "samples_of",
     "solve_positive_definite",
     "stacked",

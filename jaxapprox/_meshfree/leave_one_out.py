@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from jaxapprox._core import (
     LeaveOneOut,
     PyTree,
+    accumulate_chunks,
     assembled,
     bounded_jit,
     first_rows,
@@ -20,6 +21,7 @@ from jaxapprox._core import (
     or_nan,
     over_rows,
     promoting,
+    rows_at_once,
     take,
     to_device,
     total,
@@ -172,7 +174,7 @@ class CloudTuning(LeaveOneOut):
         return with_fields(problem, evidence=evidence)._set_up(start, is_new=False)
 
     def loss(self, free: Free) -> Array:
-        return self.loss_of(self.residuals_at(free), free)
+        return self.penalised(*_mean_square(self, free), free)
 
     def refined(self, free: Free) -> Self:
         return self._set_up(free, is_new=True)
@@ -201,8 +203,10 @@ class CloudTuning(LeaveOneOut):
         return self.with_own(with_fields(self.a, anisotropy=anisotropy, steering=steering), free)
 
     def residuals_at(self, free: Free) -> Residuals:
-        shifts = self.fold_numbers() * len(self.a.coefficients) if self.folds else None
-        return residuals(self.model(free), self.held, shifts)
+        return residuals(self.model(free), self.held, self.shifts())
+
+    def shifts(self) -> Array | None:
+        return self.fold_numbers() * len(self.a.coefficients) if self.folds else None
 
     def fold_numbers(self) -> Array:
         """They are scrambled, so that the rows of a lattice give no fold of whole lines."""
@@ -215,11 +219,53 @@ class CloudTuning(LeaveOneOut):
         return squares.sum(axis=1) / jnp.maximum(found.known.sum(), 1).astype(squares.dtype)
 
     def loss_of(self, found: Residuals, free: Free) -> Array:
-        mean = self.squares(found).sum() + jnp.finfo(self.spacing.dtype).eps ** 2
+        return self.penalised(self.squares(found).sum(), found.known.sum(), free)
+
+    def penalised(self, mean: Array, count: Array, free: Free) -> Array:
+        mean += jnp.finfo(self.spacing.dtype).eps ** 2
         shared = 4 * jnp.square(free["anisotropy"]).sum() + jnp.square(free["steering"]).sum()
         # With m errors, the logarithm of the posterior is −m log(RMS) − penalty / 2.
         penalised = jnp.sqrt(mean) * jnp.exp((shared + self.own_penalty(free)) / self.evidence / 2)
-        return or_nan(found.known.any(), penalised)
+        return or_nan(count > 0, penalised)
+
+
+@jax.custom_jvp
+@promoting
+def _mean_square(problem: CloudTuning, free: Free) -> tuple[Array, Array]:
+    """That of the errors, and their number. It has a derivative in `free` alone."""
+    found = problem.residuals_at(free)
+    return problem.squares(found).sum(), found.known.sum().astype(problem.spacing.dtype)
+
+
+@_mean_square.defjvp
+@promoting
+def _(primals: tuple[CloudTuning, Free], tangents: PyTree) -> PyTree:
+    """Each chunk gives its value and its gradient in one pass, where `over_rows` takes two."""
+    problem, free = primals
+    zero = jnp.zeros_like(problem.spacing)
+
+    def part(free: Free, held: HeldOut, shifts: Array | None) -> tuple[Array, Array]:
+        found = residuals(problem.model(free), held, shifts)
+        squares = squared(found.errors / problem.spreads[None]).sum()
+        return squares.astype(zero.dtype), found.known.sum().astype(zero.dtype)
+
+    def add(so_far: PyTree, rows: PyTree, is_new: Array) -> PyTree:
+        held, shifts = rows
+        held = held._replace(exists=held.exists & (is_new > 0))
+        own = jax.value_and_grad(part, has_aux=True)(free, held, shifts)
+        return jax.tree.map(jnp.add, so_far, own)
+
+    (squares, count), slopes = accumulate_chunks(
+        add,
+        ((zero, zero), jax.tree.map(jnp.zeros_like, free)),
+        (problem.held, problem.shifts()),
+        jnp.ones_like(problem.held.rows),
+        rows_at_once(jax.eval_shape(problem.model, free).bytes_per_query),
+        devices=1,
+    )
+    products = jax.tree.map(lambda slope, step: (slope * step).sum(), slopes, tangents[1])
+    divisor = jnp.maximum(count, 1)
+    return (squares / divisor, count), (total(jax.tree.leaves(products)) / divisor, zero)
 
 
 _held_out = bounded_jit(promoting(held_out), static_argnums=1)

@@ -119,6 +119,12 @@ def over_rows(
     return jax.sharding.auto_axes(run, out_sharding=NamedSharding(mesh, spec))(shared, *rows)
 
 
+def rows_at_once(bytes_per_row: int) -> int:
+    """A number of rows that `over_rows` does not split, whatever their `cached_share`."""
+    budget = _CACHE_BYTES if jax.default_backend() == "cpu" else _CHUNK_BYTES
+    return max(1, budget // bytes_per_row)
+
+
 def map_chunks(
     function: Callable[[PyTree], PyTree], rows: PyTree, size: int, devices: int = _GROUPS
 ) -> PyTree:
